@@ -1,0 +1,1 @@
+"""The arithmetic of atlas construction: grid, means and shape update."""

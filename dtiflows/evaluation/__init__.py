@@ -1,0 +1,1 @@
+"""Measures, phantoms and known deformations."""

@@ -1,0 +1,1 @@
+"""Running workflows: plugins, cache policy, locks and progress."""

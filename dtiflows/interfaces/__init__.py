@@ -1,0 +1,1 @@
+"""One thin Nipype interface for each step and each method."""

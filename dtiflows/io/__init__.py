@@ -1,0 +1,1 @@
+"""Files in and out. Component order, frame and unit change only here."""

@@ -1,0 +1,1 @@
+"""The registration methods, and what several of them share."""

@@ -1,0 +1,1 @@
+"""Grids, affines, fields, filters, pyramids and resampling."""

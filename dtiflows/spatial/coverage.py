@@ -1,0 +1,64 @@
+"""Where an image has something to say: background around a brain is data, the far side of a cut is not."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtiflows.jit import inline
+from dtiflows.spatial.affines import apply_affine
+from dtiflows.spatial.grid import Grid
+from dtiflows.spatial.mat3 import Vector, through
+
+_FAR = 1e9
+# The area of a mask's last slice, over that of its largest, above which the slice is a cut.
+_CUT_AT_EDGE, _CUT_ANYWHERE = 0.05, 0.35
+
+
+@dataclass(frozen=True, eq=False)
+class FieldOfView:
+    """The part of space in which a scan would have shown the brain: a box, open where nothing was cut off.
+
+    `bounds` (2, 3) holds its low and high faces, in the voxel indices that `to_voxels` gives.
+    """
+
+    to_voxels: np.ndarray
+    bounds: np.ndarray
+
+    @classmethod
+    def of(cls, mask: np.ndarray, grid: Grid) -> FieldOfView:
+        """Find the faces on which `mask` ends flat. A slab padded with zeros is still a slab."""
+        bounds = np.array([[-_FAR] * 3, [_FAR] * 3])
+        for axis in range(3):
+            areas = mask.sum(axis=tuple({0, 1, 2} - {axis}))
+            filled = np.flatnonzero(areas)
+            for side, (last, edge) in enumerate([(filled[0], 0), (filled[-1], len(areas) - 1)]):
+                if areas[last] > (_CUT_AT_EDGE if last == edge else _CUT_ANYWHERE) * areas.max():
+                    bounds[side, axis] = last + side - 0.5
+        return cls(grid.to_voxels, bounds)
+
+    @property
+    def cut_axes(self) -> list[int]:
+        """The voxel axes along which the brain is cut off."""
+        return [axis for axis in range(3) if np.abs(self.bounds[:, axis]).min() < _FAR]
+
+    def weight(self, points: np.ndarray) -> np.ndarray:
+        """For world `points` (..., 3): 0 on and beyond a cut, rising to 1 a voxel inside it."""
+        depth = np.ones(points.shape[:-1], np.float32)
+        if self.cut_axes:
+            voxels = apply_affine(self.to_voxels, points)
+            for axis in self.cut_axes:
+                low, high = self.bounds[:, axis]
+                depth = np.minimum(depth, np.minimum(voxels[..., axis] - low, high - voxels[..., axis]))
+        return np.maximum(depth, 0).astype(np.float32)
+
+
+@inline
+def view_weight(to_voxels: np.ndarray, bounds: np.ndarray, point: Vector) -> float:
+    """`FieldOfView.weight` at one point, inside a kernel."""
+    at = through(to_voxels, point[0], point[1], point[2])
+    depth = 1.0
+    for axis in range(3):
+        depth = min(depth, at[axis] - bounds[0, axis], bounds[1, axis] - at[axis])
+    return max(depth, 0.0)

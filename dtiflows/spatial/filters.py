@@ -1,0 +1,91 @@
+"""Separable filters over the first three axes of an array (X, Y, Z, ...). Sizes are in voxels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dtiflows.jit import threaded
+from dtiflows.threads import in_parallel
+
+_BLOCK = 4096  # Values that one item of the kernel fills: they stay in the first-level cache.
+
+
+def correlate(data: np.ndarray, taps: np.ndarray, axis: int) -> np.ndarray:
+    """out[i] = Σₖ taps[k] data[i + k − r] along `axis`, for 2r + 1 taps and zeros beyond the array."""
+    data = np.ascontiguousarray(data, dtype=np.float32)
+    rows = data.reshape(int(np.prod(data.shape[:axis])), -1)
+    out = np.empty_like(rows)
+    blocks = -(-rows.shape[1] // _BLOCK)
+    stride = rows.shape[1] // data.shape[axis]
+    _correlate(len(rows) * blocks, rows, np.ascontiguousarray(taps, dtype=np.float32), stride, blocks, out)
+    return out.reshape(data.shape)
+
+
+@threaded
+def _correlate(
+    start: int, stop: int, rows: np.ndarray, taps: np.ndarray, stride: int, blocks: int, out: np.ndarray
+) -> None:
+    length = rows.shape[1]
+    for item in range(start, stop):
+        row, first = item // blocks, item % blocks * _BLOCK
+        last = min(first + _BLOCK, length)
+        for n in range(np.uint64(first), np.uint64(last)):
+            out[row, n] = 0
+        for k in range(len(taps)):
+            shift, weight = (k - len(taps) // 2) * stride, taps[k]
+            low, high = max(first, -shift), min(last, length - shift)
+            if low < high:
+                # Unsigned indices spare the test for negative ones, which would prevent vectorisation.
+                target, source = np.uint64(low), np.uint64(low + shift)
+                for n in range(np.uint64(high - low)):
+                    out[row, target + n] += weight * rows[row, source + n]
+
+
+def smooth(data: np.ndarray, taps: Sequence[np.ndarray], *, extend: bool = False) -> np.ndarray:
+    """Filter each axis with its own `taps`, which sum to one.
+
+    Beyond the array the values are zero or, with `extend`, missing, so that its faces do not darken.
+    """
+    data = np.asarray(data, dtype=np.float32)
+    for axis, weights in enumerate(taps):
+        if len(weights) > 1:
+            data = correlate(data, weights, axis)
+            if extend:
+                share = correlate(np.ones(data.shape[axis]), weights, 0)
+                data /= share.reshape(-1, *[1] * (data.ndim - axis - 1))
+    return data
+
+
+def gaussian_taps(sigma: float) -> np.ndarray:
+    """A Gaussian cut at three widths, summing to one."""
+    if sigma < 0.2:
+        return np.ones(1)
+    radius = int(3 * sigma + 0.6)
+    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
+    return taps / taps.sum()
+
+
+def gaussian(data: np.ndarray, sigma: float | np.ndarray, *, extend: bool = False) -> np.ndarray:
+    """Gaussian smoothing, with one width or one for each axis."""
+    return smooth(data, [gaussian_taps(width) for width in np.broadcast_to(sigma, 3)], extend=extend)
+
+
+def box_mean(data: np.ndarray, radius: int | np.ndarray, *, extend: bool = False) -> np.ndarray:
+    """The mean in a box of 2 `radius` + 1 voxels, with one radius or one for each axis."""
+    widths = 2 * np.broadcast_to(radius, 3) + 1
+    return smooth(data, [np.full(width, 1 / width) for width in widths], extend=extend)
+
+
+def separable(volumes: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
+    """The Kronecker product of three matrices, applied to each of `volumes` (N, X, Y, Z), channels first."""
+    mx, my, mz = (np.asarray(matrix, dtype=volumes.dtype) for matrix in matrices)
+    out = np.empty((len(volumes), len(mx), len(my), len(mz)), volumes.dtype)
+
+    def apply(index: int) -> None:
+        planes = my @ (volumes[index].reshape(-1, mz.shape[1]) @ mz.T).reshape(mx.shape[1], -1, len(mz))
+        np.matmul(mx, planes.reshape(len(planes), -1), out=out[index].reshape(len(mx), -1))
+
+    in_parallel(apply, range(len(volumes)))
+    return out

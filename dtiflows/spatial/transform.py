@@ -1,0 +1,93 @@
+"""Maps from fixed points to moving points."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtiflows.spatial import fields
+from dtiflows.spatial.affines import apply_affine, fit_affine
+from dtiflows.spatial.grid import Grid, Image
+from dtiflows.spatial.sampling import Interpolation, sample
+
+
+@dataclass(frozen=True, eq=False)
+class Transform:
+    """The map x ↦ `affine` (x + u(x)) from fixed to moving world points, in RAS millimetres.
+
+    The displacement u is `field`, an image (X, Y, Z, 3) in the fixed space, or nothing. It is interpolated
+    linearly and keeps its edge values beyond its grid, so the map is defined and continuous everywhere.
+    """
+
+    affine: np.ndarray
+    field: Image | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "affine", np.array(self.affine, dtype=np.float64, order="C"))
+
+    @classmethod
+    def identity(cls) -> Transform:
+        return cls(np.eye(4))
+
+    @classmethod
+    def from_positions(cls, positions: Image, affine: np.ndarray | None = None) -> Transform:
+        """The map that sends each voxel of a grid to `positions` (X, Y, Z, 3).
+
+        `affine` is the part that carries on beyond the grid; by default, the one that fits best.
+        """
+        grid = positions.grid
+        if affine is None:
+            some = np.zeros(grid.shape, bool)
+            some[np.ix_(*(np.linspace(0, n - 1, 12).round().astype(int) for n in grid.shape))] = True
+            affine = fit_affine(grid.points(some), positions.data[some])
+        field = apply_affine(np.linalg.inv(affine).astype(np.float32), positions.data.astype(np.float32))
+        field -= cls.identity().positions(grid).data
+        return cls(affine, Image(field, grid))
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """Where fixed `points` (..., 3) lie in the moving space."""
+        if self.field is not None:
+            points = points + sample(self.field, points, extend=True)
+        return apply_affine(self.affine, points)
+
+    def backward(self, points: np.ndarray) -> np.ndarray:
+        """Where moving `points` (..., 3) lie in the fixed space."""
+        points = apply_affine(np.linalg.inv(self.affine), points)
+        return points if self.field is None else fields.undisplaced_points(points, self.field)
+
+    def positions(self, grid: Grid) -> Image:
+        """Where each voxel of a fixed `grid` lies in the moving space: float32, (X, Y, Z, 3)."""
+        if self.field is not None:
+            return Image(fields.displaced(grid, self.field, self.affine), grid)
+        return Image(Grid(grid.shape, self.affine @ grid.affine).points(dtype=np.float32), grid)
+
+    def inverse(self, grid: Grid) -> Transform:
+        """The map from moving to fixed points; its field, if it needs one, lies on the moving `grid`."""
+        back = np.linalg.inv(self.affine)
+        if self.field is None:
+            return Transform(back)
+        positions = fields.undisplaced(Grid(grid.shape, back @ grid.affine), self.field)
+        return Transform.from_positions(Image(positions, grid), back)
+
+
+def compose(transforms: Sequence[Transform], grid: Grid) -> Transform:
+    """One map that takes a point through `transforms`, first to last. Any field of it lies on `grid`."""
+    affine = np.eye(4)
+    for transform in transforms:
+        affine = transform.affine @ affine
+    if all(transform.field is None for transform in transforms):
+        return Transform(affine)
+    positions = transforms[0].positions(grid).data
+    for transform in transforms[1:]:
+        positions = transform(positions)
+    return Transform.from_positions(Image(positions, grid), affine)
+
+
+def resample(
+    image: Image, grid: Grid, transform: Transform | None = None, interpolation: Interpolation = "linear"
+) -> Image:
+    """A moving `image` pulled onto the fixed `grid`; zero where it has no data."""
+    positions = (transform or Transform.identity()).positions(grid)
+    return Image(sample(image, positions.data, interpolation), grid)

@@ -1,0 +1,1 @@
+"""Plain functions from files to files, shared by the interfaces and the one-step commands."""

@@ -1,0 +1,1 @@
+"""Tensor fitting, algebra, maps and reorientation."""

@@ -1,0 +1,66 @@
+"""Tensor images."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from dtiflows.spatial.affines import apply_affine
+from dtiflows.spatial.coverage import FieldOfView
+from dtiflows.spatial.grid import Box, Image, bounding_box
+from dtiflows.tensors.algebra import trace
+
+
+@dataclass(frozen=True, eq=False)
+class TensorImage(Image):
+    """World-frame tensors (X, Y, Z, 6) in mm²/s, in the order xx, xy, yy, xz, yz, zz; zero outside the brain.
+
+    `companions` are named images that travel with the tensors, each on its own grid, for the methods that
+    can use them: a T1 scan of the same head, or features that were computed before.
+    """
+
+    companions: Mapping[str, Image] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.data.shape[3:] != (6,):
+            raise ValueError(f"tensors have the shape (X, Y, Z, 6), not {self.data.shape}")
+        super().__post_init__()
+        object.__setattr__(self, "data", np.ascontiguousarray(self.data, dtype=np.float32))
+
+    @cached_property
+    def mask(self) -> np.ndarray:
+        """The brain: the voxels that hold a tensor."""
+        return trace(self.data) > 0
+
+    @cached_property
+    def centre(self) -> np.ndarray:
+        """The brain's centroid, in the world."""
+        counts = [self.mask.sum(axis=tuple({0, 1, 2} - {axis})) for axis in range(3)]
+        return apply_affine(self.grid.affine, np.array([c @ np.arange(len(c)) / c.sum() for c in counts]))
+
+    @cached_property
+    def extent(self) -> float:
+        """The edge of a cube with the brain's volume, in mm: about 110 in an adult. Sizes follow this."""
+        return float(np.count_nonzero(self.mask) * self.grid.voxel_volume) ** (1 / 3)
+
+    @cached_property
+    def view(self) -> FieldOfView:
+        """Where the scan has data."""
+        return FieldOfView.of(self.mask, self.grid)
+
+    def crop(self, box: Box) -> TensorImage:
+        return replace(self, data=self.data[box], grid=self.grid.crop(box))
+
+    def trimmed(self, margin: int = 2) -> TensorImage:
+        """The brain's box alone, with `margin` voxels of background where the grid has them."""
+        return self.crop(bounding_box(self.mask, margin))
+
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> Image:
+        """The image of `function`, from tensors (N, 6) to values (N, ...), computed in the brain alone."""
+        values = function(self.data[self.mask])
+        data = np.zeros((*self.grid.shape, *values.shape[1:]), np.float32)
+        data[self.mask] = values
+        return Image(data, self.grid)

@@ -1,0 +1,62 @@
+"""Tensor images through transforms: interpolation, then reorientation."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import numpy as np
+
+from dtiflows.spatial import fields
+from dtiflows.spatial.grid import Grid, Image
+from dtiflows.spatial.sampling import sample
+from dtiflows.spatial.transform import Transform
+from dtiflows.tensors import algebra, reorientation
+from dtiflows.tensors.image import TensorImage
+
+Reorientation = Literal["ppd", "fs", "procrustes", "none"]
+TensorInterpolation = Literal["log-euclidean", "euclidean", "nearest"]
+
+
+def resample_tensors(
+    moving: TensorImage,
+    grid: Grid,
+    transform: Transform | None = None,
+    *,
+    reorient: Reorientation = "ppd",
+    interpolation: TensorInterpolation = "log-euclidean",
+) -> TensorImage:
+    """`moving` pulled onto the fixed `grid`.
+
+    Interpolation is weighted by the mask, so that background never dims the brain's edge. A voxel is in the
+    brain where more than half of its weight is.
+    """
+    moving = moving.trimmed(1)
+    transform = transform or Transform.identity()
+    positions = transform.positions(grid)
+    mask = Image(moving.mask, moving.grid)
+    weight = sample(mask, positions.data, "nearest" if interpolation == "nearest" else "linear")
+    inside = weight > 0.5
+    points = positions.data[inside]
+    if interpolation == "nearest":
+        tensors = sample(moving, points, "nearest")
+    elif interpolation == "euclidean":
+        tensors = sample(moving, points) / weight[inside][:, None]
+    else:
+        logs = sample(Image(algebra.log(moving.data), moving.grid), points)
+        tensors = algebra.exp(logs / weight[inside][:, None])
+
+    if reorient != "none":
+        if transform.field is None or min(grid.shape) == 1:
+            jacobians = np.broadcast_to(transform.affine[:3, :3], (len(points), 3, 3))
+        else:
+            jacobians = fields.jacobians(positions, inside)
+        if reorient == "procrustes":
+            scatter = sample(reorientation.fibre_scatter(moving), points)
+            tensors = reorientation.procrustes(tensors, jacobians, scatter)
+        elif reorient == "fs":
+            tensors = reorientation.finite_strain(tensors, jacobians)
+        else:
+            tensors = reorientation.preserve_principal_direction(tensors, jacobians)
+    data = np.zeros((*grid.shape, 6), np.float32)
+    data[inside] = tensors
+    return TensorImage(data, grid)

@@ -1,0 +1,76 @@
+"""The threads that kernels run on.
+
+Kernels release the interpreter's lock and share one pool. Work is cut into the same pieces for any number
+of threads, so results do not depend on that number. Unlike numba's own parallel loops, the pool survives a
+fork and does not spin while it waits, and its kernels compile several times faster.
+"""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_requested: int | None = None
+_worker = threading.local()
+
+
+def available_cores() -> int:
+    """The cores that this process may use, which on a cluster are fewer than the host's."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    allocated = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "")
+    return min(cores, int(allocated)) if allocated.isdigit() and int(allocated) else cores
+
+
+def set_threads(count: int | None) -> None:
+    """Run kernels on `count` threads; None goes back to the environment's number, or all cores."""
+    global _requested
+    _requested = count
+
+
+def thread_count() -> int:
+    """The number of threads that kernels run on."""
+    if _requested:
+        return _requested
+    for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        value = os.environ.get(name, "")
+        if value.isdigit() and int(value):
+            return int(value)
+    return available_cores()
+
+
+@cache
+def _pool(helpers: int, process: int) -> ThreadPoolExecutor:
+    """`process` keys the cache, because a forked child inherits a pool but not its threads."""
+    return ThreadPoolExecutor(helpers, thread_name_prefix="dtiflows")
+
+
+def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`[function(item) for item in items]` on the pool. A call from inside another runs serially."""
+    work = list(items)
+    threads = thread_count()
+    if threads == 1 or len(work) < 2 or getattr(_worker, "busy", False):
+        return [function(item) for item in work]
+    results: list[Any] = [None] * len(work)
+    queue = iter(range(len(work)))
+
+    def drain() -> None:
+        _worker.busy = True
+        try:
+            for index in queue:
+                results[index] = function(work[index])
+        finally:
+            _worker.busy = False
+
+    pool = _pool(threads - 1, os.getpid())
+    helpers = [pool.submit(drain) for _ in range(min(threads, len(work)) - 1)]
+    drain()
+    for helper in helpers:
+        helper.result()
+    return results
