@@ -1,0 +1,86 @@
+"""The `dtiflows` command: its subcommands, its log and its exit status.
+
+Nothing heavy is imported until a command runs, so that help is quick.
+"""
+
+from __future__ import annotations
+
+import gc
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from dtiflows import __version__
+from dtiflows.cli import apply, atlas, convert, demo, evaluate, fit, register, run
+from dtiflows.errors import InputError, StepError
+
+app = typer.Typer(
+    name="dtiflows",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for _module in (demo, run, fit, register, atlas, apply, convert, evaluate):
+    app.command()(getattr(_module, _module.__name__.rpartition(".")[2]))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"dtiflows {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """From diffusion MRI scans to a population tensor atlas.
+
+    \b
+    Example:
+      dtiflows run study/ study/derivatives/dtiflows group
+    """
+
+
+class _Lines(logging.Handler):
+    """Log records as plain lines on whatever is standard error at the time; a progress bar redirects it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        level = f"{record.levelname}: " if record.levelno >= logging.WARNING else ""
+        print(level + record.getMessage(), file=sys.stderr, flush=True)
+
+
+def execute(arguments: Sequence[str]) -> int:
+    """Run one command line. The status is 0 when done, 2 for bad input or usage and 1 for a failed step."""
+    log, lines = logging.getLogger("dtiflows"), _Lines()
+    log.setLevel(logging.INFO)
+    log.addHandler(lines)
+    try:
+        app(list(arguments), prog_name="dtiflows")
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except (InputError, StepError, OSError, MemoryError) as error:
+        print(f"Error: {error or 'out of memory'}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    finally:
+        log.removeHandler(lines)
+    return 0
+
+
+def main() -> None:
+    # Kernels have their own threads; BLAS's would only compete with them.
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    # Imports make millions of lasting objects, and collecting among them costs a tenth of a short run.
+    gc.set_threshold(50_000, 20, 20)
+    status = execute(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)

@@ -1,0 +1,6 @@
+"""`dtiflows apply`."""
+
+
+def apply() -> None:
+    """Not built yet."""
+    raise NotImplementedError

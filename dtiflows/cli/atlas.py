@@ -1,0 +1,6 @@
+"""`dtiflows atlas`."""
+
+
+def atlas() -> None:
+    """Not built yet."""
+    raise NotImplementedError

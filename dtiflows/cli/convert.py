@@ -1,0 +1,6 @@
+"""`dtiflows convert`."""
+
+
+def convert() -> None:
+    """Not built yet."""
+    raise NotImplementedError

@@ -1,0 +1,6 @@
+"""`dtiflows demo`."""
+
+
+def demo() -> None:
+    """Not built yet."""
+    raise NotImplementedError

@@ -1,0 +1,6 @@
+"""`dtiflows evaluate`."""
+
+
+def evaluate() -> None:
+    """Not built yet."""
+    raise NotImplementedError

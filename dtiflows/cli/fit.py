@@ -1,0 +1,6 @@
+"""`dtiflows fit`."""
+
+
+def fit() -> None:
+    """Not built yet."""
+    raise NotImplementedError

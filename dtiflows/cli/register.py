@@ -1,0 +1,6 @@
+"""`dtiflows register`."""
+
+
+def register() -> None:
+    """Not built yet."""
+    raise NotImplementedError

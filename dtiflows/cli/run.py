@@ -1,0 +1,6 @@
+"""`dtiflows run`."""
+
+
+def run() -> None:
+    """Not built yet."""
+    raise NotImplementedError

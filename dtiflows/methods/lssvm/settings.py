@@ -1,0 +1,7 @@
+"""Settings of the `lssvm` method."""
+
+from dtiflows.methods.base import MethodSettings
+
+
+class Settings(MethodSettings):
+    """The `lssvm` section."""

@@ -1,0 +1,1 @@
+"""The `multichannel-affine` method."""

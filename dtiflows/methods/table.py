@@ -1,0 +1,56 @@
+"""The table of registration methods.
+
+A method is a package with two modules. `settings` holds its `Settings` and imports nothing heavy. `method`
+holds `register(fixed, moving, start, settings) -> Transform`. An affine method finds its own start when
+given None; a deformable one carries on from the start's affine and field.
+
+`method` may also hold `features(image, settings) -> dict[str, Image]`: what depends on one image alone. An
+atlas build computes that once for each image, and hands it back among the image's companions.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from dtiflows.methods.base import MethodSettings
+
+
+@dataclass(frozen=True)
+class Method:
+    """One row of the table. Its code is imported only when it is asked for."""
+
+    name: str
+    deformable: bool
+
+    @property
+    def section(self) -> str:
+        """The name of its package, and of its section of the settings."""
+        return self.name.replace("-", "_")
+
+    @property
+    def settings(self) -> type[MethodSettings]:
+        return import_module(f"dtiflows.methods.{self.section}.settings").Settings
+
+    @property
+    def code(self) -> ModuleType:
+        return import_module(f"dtiflows.methods.{self.section}.method")
+
+
+METHODS = {
+    method.name: method
+    for method in (
+        Method("diffeomorphic", deformable=True),
+        Method("adaptive-bases", deformable=True),
+        Method("lssvm", deformable=True),
+        Method("hammer", deformable=True),
+        Method("connectivity", deformable=True),
+        Method("multichannel-affine", deformable=False),
+        Method("tensor-affine", deformable=False),
+        Method("acpso", deformable=False),
+    )
+}
+AFFINE_METHODS = [name for name, method in METHODS.items() if not method.deformable]
