@@ -8,6 +8,8 @@ from pydantic import Field
 
 from dtiflows.section import Section
 
+ChannelName = Literal["trace", "ra", "skewness", "fa", "md", "ad", "rd", "linear", "planar", "spherical"]
+
 
 class MethodSettings(Section):
     """The settings of one method, and the words that describe it in a paper."""

@@ -39,9 +39,14 @@ class FieldOfView:
         return cls(grid.to_voxels, bounds)
 
     @property
+    def cuts(self) -> np.ndarray:
+        """Whether the brain is cut off on the low and on the high face of each voxel axis (2, 3)."""
+        return np.abs(self.bounds) < _FAR
+
+    @property
     def cut_axes(self) -> list[int]:
         """The voxel axes along which the brain is cut off."""
-        return [axis for axis in range(3) if np.abs(self.bounds[:, axis]).min() < _FAR]
+        return [axis for axis in range(3) if self.cuts[:, axis].any()]
 
     def weight(self, points: np.ndarray) -> np.ndarray:
         """For world `points` (..., 3): 0 on and beyond a cut, rising to 1 a voxel inside it."""

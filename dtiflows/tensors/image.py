@@ -58,6 +58,16 @@ class TensorImage(Image):
         """The brain's box alone, with `margin` voxels of background where the grid has them."""
         return self.crop(bounding_box(self.mask, margin))
 
+    def framed(self, margin: float) -> TensorImage:
+        """The brain's box with `margin` mm of background, but none on a face where the brain is cut off.
+
+        Filters and interpolators that extend edge values then see background or tissue, as is right for each.
+        """
+        tight = bounding_box(self.mask)
+        pads = np.where(self.view.cuts, 0, np.ceil(margin / self.grid.spacing - 1e-4).astype(int))
+        box = tuple(slice(s.start - low, s.stop + high) for s, (low, high) in zip(tight, pads.T, strict=True))
+        return replace(self, data=np.pad(self.data[tight], [*pads.T, (0, 0)]), grid=self.grid.crop(box))
+
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> Image:
         """The image of `function`, from tensors (N, 6) to values (N, ...), computed in the brain alone."""
         values = function(self.data[self.mask])
