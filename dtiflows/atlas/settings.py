@@ -1,7 +1,26 @@
 """The `atlas` section of the settings."""
 
+from __future__ import annotations
+
+from typing import Literal
+
+from pydantic import Field
+
 from dtiflows.section import Section
 
 
 class AtlasSettings(Section):
-    """The `atlas` section."""
+    """How the atlas is built."""
+
+    voxel_size: float | None = Field(
+        None, gt=0, description="The atlas's voxels, in mm. By default, the median of the subjects'."
+    )
+    rigid_rounds: int = Field(2, ge=1, le=20, description="The most rounds of rigid registration.")
+    affine_rounds: int = Field(2, ge=0, le=20, description="The most rounds of affine registration.")
+    deformable_rounds: int = Field(5, ge=1, le=50, description="The most rounds of a deformable method.")
+    tolerance: float = Field(
+        0.02, ge=0, description="A stage ends early when a round moves the subjects by less, in voxels."
+    )
+    mean: Literal["log-euclidean", "euclidean"] = Field(
+        "log-euclidean", description="How tensors are averaged."
+    )

@@ -1,0 +1,89 @@
+"""The rounds of an atlas build: each subject is registered to the atlas, and the atlas is made anew."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtiflows.atlas.mean import RunningMean
+from dtiflows.atlas.placement import Placement, place
+from dtiflows.atlas.settings import AtlasSettings
+from dtiflows.atlas.shape import RunningShape, corrected
+from dtiflows.errors import StepError
+from dtiflows.methods.base import MethodSettings
+from dtiflows.methods.registration import run_method
+from dtiflows.spatial.transform import Transform
+from dtiflows.tensors.image import TensorImage
+from dtiflows.tensors.resampling import resample_tensors
+
+
+@dataclass(frozen=True)
+class Round:
+    """One pass over the subjects. Rounds of one `stage` may be skipped once the atlas has settled in it."""
+
+    name: str
+    method: str
+    settings: MethodSettings
+    stage: str
+
+
+@dataclass(frozen=True, eq=False)
+class Update:
+    """The next atlas; the map from it to the last; and that map's mean length in the brain, in voxels."""
+
+    atlas: TensorImage
+    correction: Transform
+    change: float
+    converged: bool
+
+
+def plan_rounds(settings: AtlasSettings, stages: Sequence[tuple[str, MethodSettings]]) -> list[Round]:
+    """Rigid, affine and deformable rounds, coarse to fine, for an affine method and perhaps a deformable one."""
+    (affine, whole), *deformable = stages
+    rigid = whole.model_copy(update={"dof": 6})
+    # The rounds of the last stage alone need every detail.
+    last_is_rigid = not deformable and (whole == rigid or not settings.affine_rounds)
+    rounds = [
+        Round(f"rigid-{n + 1}", affine, rigid.coarser(0 if last_is_rigid else 2), "rigid")
+        for n in range(settings.rigid_rounds)
+    ]
+    if whole != rigid:
+        near = whole.coarser(1 if deformable else 0).resumed()
+        rounds += [Round(f"affine-{n + 1}", affine, near, "affine") for n in range(settings.affine_rounds)]
+    for method, full in deformable:
+        coarse = settings.deformable_rounds // 2
+        for n in range(settings.deformable_rounds):
+            own = full.coarser(1) if n < coarse else full
+            stage = "coarse" if n < coarse else "deformable"
+            rounds.append(Round(f"deformable-{n + 1}", method, own.resumed() if n else own, stage))
+    return rounds
+
+
+def align(
+    round_: Round, atlas: TensorImage, subject: TensorImage, previous: Transform, correction: Transform
+) -> Placement:
+    """Register `subject` to `atlas`, from where the round before left it.
+
+    Rigid rounds search all poses afresh, since a pose chosen against the first, blurred mean may be wrong.
+    """
+    start = None if round_.stage == "rigid" else corrected(previous, correction, atlas.grid)
+    return place(subject, atlas.grid, run_method(round_.method, atlas, subject, start, round_.settings))
+
+
+def update_atlas(placements: Iterable[Placement], settings: AtlasSettings) -> Update:
+    """The subjects' mean, moved by the inverse of their mean transform. `placements` is read once."""
+    mean = shape = None
+    for placement in placements:
+        grid = placement.tensors.grid
+        mean, shape = mean or RunningMean(grid, settings), shape or RunningShape(grid)
+        mean.add(placement)
+        shape.add(placement)
+    if mean is None or shape is None:
+        raise StepError("there is no subject to average")
+    atlas = mean.result().atlas
+    correction = shape.correction(atlas.centre)
+    brain = grid.points(atlas.mask)[::5]
+    change = float(np.linalg.norm(correction(brain) - brain, axis=1).mean() / grid.voxel_size)
+    return Update(resample_tensors(atlas, grid, correction), correction, change, change < settings.tolerance)

@@ -1,0 +1,52 @@
+"""The subjects' mean transform, by whose inverse the atlas moves to the average head."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dtiflows.atlas.placement import Placement
+from dtiflows.spatial.affines import affine_between, apply_affine, fit_affine, polar, symmetric_function
+from dtiflows.spatial.grid import Grid, Image
+from dtiflows.spatial.transform import Transform, compose
+
+
+class RunningShape:
+    """Each map is split as R S (x + r(x)), with R S the affine that fits it best in the brain.
+
+    Turns are averaged as matrices, stretches as logarithms, which keeps the mean size, and the rest as vectors.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid, self._count = grid, 0
+        self._turn, self._log_stretch = np.zeros((2, 3, 3))
+        self._rest: np.ndarray | None = None
+
+    def add(self, placement: Placement) -> None:
+        affine = placement.transform.affine
+        if placement.transform.field is not None:
+            positions, brain = placement.transform.positions(self._grid), placement.tensors.mask
+            affine = fit_affine(self._grid.points(brain)[::3], positions.data[brain][::3])
+            if self._rest is None:
+                self._rest = np.zeros((*self._grid.shape, 3))
+            self._rest += apply_affine(np.linalg.inv(affine), positions.data) - self._grid.points()
+        turn, stretch = polar(affine[:3, :3])
+        self._count += 1
+        self._turn += turn
+        self._log_stretch += symmetric_function(stretch, np.log)
+
+    def correction(self, centre: np.ndarray) -> Transform:
+        """The map from the next atlas, centred on the origin, to the one whose centre is `centre`."""
+        # The identity settles the matter when the turns cancel, as those of two heads back to back do.
+        turn = polar(self._turn / self._count + 1e-3 * np.eye(3))[0]
+        if np.linalg.det(turn) < 0:
+            turn = np.eye(3)
+        linear = turn @ symmetric_function(self._log_stretch / self._count, np.exp)
+        rest = (
+            None if self._rest is None else Image((self._rest / self._count).astype(np.float32), self._grid)
+        )
+        return Transform(affine_between(linear, centre, np.zeros(3)), rest).inverse(self._grid)
+
+
+def corrected(transform: Transform, correction: Transform, grid: Grid) -> Transform:
+    """A subject's map from the atlas before `correction`, as a map from the atlas after it."""
+    return compose([correction, transform], grid)
