@@ -1,0 +1,40 @@
+"""The options that fill the `study` section of the settings."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+AnchorFa = Annotated[
+    Path | None, Option(metavar="FILE", help="For connectivity: the FA template of the anchor regions.")
+]
+AnchorLabels = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="For connectivity: the anchor regions, in that template's space."),
+]
+VoxelSize = Annotated[
+    float | None, Option(metavar="MM", help="The atlas's voxels. The default follows the inputs.")
+]
+Template = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Normalise to this tensor image or FA map, in place of building an atlas."),
+]
+Labels = Annotated[
+    Path | None, Option(metavar="FILE", help="Regions in the atlas's or template's space, for a table.")
+]
+LabelNames = Annotated[Path | None, Option(metavar="TABLE", help="The numbers and names of those regions.")]
+Channels = Annotated[
+    list[Path] | None,
+    Option(
+        "--channel",
+        metavar="PATTERN",
+        help="A further image of each subject, as in 't1/{subject}.nii.gz'. May be repeated.",
+    ),
+]
+Exclude = Annotated[list[str] | None, Option(metavar="NAME", help="Leave this subject out. May be repeated.")]
+SkipFailed = Annotated[bool, Option("--skip-failed", help="Build the atlas without the subjects that fail.")]
+DryRun = Annotated[
+    bool, Option("--dry-run", help="Check the inputs and list the steps, what is cached and the disk needed.")
+]

@@ -1,0 +1,88 @@
+"""The names of results: plain ones in a folder of their own, or those of BIDS derivatives."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from dtiflows import __version__
+from dtiflows.errors import InputError
+from dtiflows.io.atomic import write_json, write_text
+
+_PLAIN = {"affine": "affine.txt", "metrics": "metrics.json", "fit": "fit.json"}
+_BIDS = {
+    "tensor": "{head}_model-tensor_param-diffusivity{desc}_dwimap.nii.gz",
+    "colour_fa": "{head}_model-tensor_param-colourfa{desc}_dwimap.nii.gz",
+    "mask": "{head}_desc-brain_mask.nii.gz",
+    "fit": "{head}_desc-fit_metrics.json",
+    "metrics": "{head}{desc}_metrics.json",
+    "log_jacobian": "{head}_logjacobian.nii.gz",
+    "warp": "{prefix}_from-dwi_to-{space}_mode-image_xfm.nii.gz",
+    "inverse_warp": "{prefix}_from-{space}_to-dwi_mode-image_xfm.nii.gz",
+    "affine": "{prefix}_from-dwi_to-{space}_mode-image_desc-affine_xfm.txt",
+}
+_BIDS_MAP = "{head}_model-tensor_param-{role}{desc}_dwimap.nii.gz"
+_NOT_BIDS = (
+    "*_dwimap.*", "*_xfm.*", "*_metrics.json", "*_logjacobian.*",
+    "logs/", "stats/", "work/", "report.html", "report_subjects/",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where the results of one image go, each by its role: "tensor", "fa", "warp" and so on.
+
+    With a `prefix`, such as sub-01_ses-1 or tpl-study, they are named as BIDS derivatives.
+    """
+
+    folder: Path
+    prefix: str | None = None
+    space: str | None = None
+    description: str | None = None
+
+    @property
+    def layout(self) -> str:
+        """The layout in which tensors are written here."""
+        return "bids" if self.prefix else "ants"
+
+    def path(self, role: str) -> Path:
+        if not self.prefix:
+            return self.folder / _PLAIN.get(role, f"{role}.nii.gz")
+        return self.folder / _BIDS.get(role, _BIDS_MAP).format(
+            prefix=self.prefix,
+            space=self.space,
+            role=role,
+            head=f"{self.prefix}_space-{self.space}" if self.space else self.prefix,
+            desc=f"_desc-{self.description}" if self.description else "",
+        )
+
+
+def sidecar_of(path: Path) -> Path:
+    return path.with_name(path.name.removesuffix(".nii.gz") + ".json")
+
+
+def describe_dataset(root: Path) -> None:
+    """Write the files that make `root` a BIDS derivatives dataset. Side-by-side runs write the same."""
+    description = {
+        "Name": "dtiflows outputs",
+        "BIDSVersion": "1.11.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "dtiflows", "Version": __version__}],
+    }
+    write_json(root / "dataset_description.json", description)
+    write_text(root / ".bidsignore", "\n".join(_NOT_BIDS) + "\n")
+
+
+def check_outputs(folder: Path, outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Refuse an output folder that cannot be written, or outputs that would replace an input."""
+    nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is a file, where the results need a folder.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"{nearest}: the results cannot be written in this folder.")
+    taken = {path.resolve() for path in inputs}
+    for path in outputs:
+        if path.resolve() in taken:
+            raise InputError(f"{path} is an input, and a result would replace it. Choose another folder.")

@@ -1,0 +1,109 @@
+"""One pair of images, from files to files."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from dtiflows.errors import InputError
+from dtiflows.io.derivatives import Destination, check_outputs
+from dtiflows.io.images import save_image
+from dtiflows.io.transforms import load_transform
+from dtiflows.methods.base import MethodSettings
+from dtiflows.methods.registration import run_method
+from dtiflows.methods.table import METHODS
+from dtiflows.settings import Settings
+from dtiflows.spatial.grid import Grid, Image
+from dtiflows.spatial.transform import Transform
+from dtiflows.steps.results import PAIR_ROLES, PairResult, save_pair
+from dtiflows.steps.sources import Source, on_fa_alone
+from dtiflows.tensors.image import TensorImage
+from dtiflows.threads import in_parallel
+
+log = logging.getLogger(__name__)
+
+
+def load_start(path: Path, fixed: Grid, moving: Grid) -> Transform:
+    """An ITK affine or a FLIRT matrix between these two images."""
+    start = load_transform(path, fixed=fixed, moving=moving)
+    if start.field is not None:
+        raise InputError(f"{path} is a field; a registration starts from an affine.")
+    return start
+
+
+def register_files(
+    fixed: Source,
+    moving: Source,
+    out_dir: Path,
+    settings: Settings,
+    *,
+    init: Path | None = None,
+    inspect: bool = False,
+) -> PairResult:
+    """Run the stages of `settings.registration`, and write the results and the report in `out_dir`."""
+    to, stages = Destination(out_dir), settings.registration.stages
+    if len(fixed.channels) != len(moving.channels):
+        raise InputError(
+            f"The fixed image has {len(fixed.channels)} extra channels and the moving image "
+            f"{len(moving.channels)}; give them in pairs."
+        )
+    if fixed.fa_only:
+        settings = on_fa_alone(settings, fixed.tensor)
+    if inspect and not any(hasattr(METHODS[name].code, "inspect") for name in stages):
+        raise InputError(f"--inspect: {stages[-1]} has no intermediate results to save.")
+    grids = fixed.check(), moving.check()
+    transform = load_start(init, *grids) if init else None
+    check_outputs(out_dir, map(to.path, PAIR_ROLES), [*fixed.files, *moving.files])
+
+    target, subject = in_parallel(Source.load, (fixed, moving))
+    for name in stages:
+        log.info("Registering with %s.", name)
+        if inspect and hasattr(METHODS[name].code, "inspect"):
+            transform = _inspected(name, target, subject, transform, settings.of_method(name), out_dir)
+        else:
+            transform = run_method(name, target, subject, transform, settings.of_method(name))
+    assert transform is not None
+    result = save_pair(to, target, subject, transform, fa_only=fixed.fa_only)
+
+    if settings.study.report:
+        from dtiflows.steps.report import pair_report
+
+        pair_report(
+            out_dir / "report.html",
+            fixed=target,
+            moving=subject,
+            moved=result.moved,
+            transform=transform,
+            metrics=result.metrics,
+            settings=settings,
+            names=(str(fixed.tensor), str(moving.tensor)),
+            fa_only=fixed.fa_only,
+        )
+    return result
+
+
+def _inspected(
+    name: str,
+    fixed: TensorImage,
+    moving: TensorImage,
+    start: Transform | None,
+    settings: MethodSettings,
+    out_dir: Path,
+) -> Transform:
+    """Run a method, and save what it computed on the way: images as NIfTI, rows as TSV."""
+    from dtiflows.io.tables import write_table
+
+    findings: dict[str, Any]
+    with threadpool_limits(1, "blas"):
+        transform, findings = METHODS[name].code.inspect(fixed, moving, start, settings)
+    folder = out_dir / "inspect"
+    folder.mkdir(parents=True, exist_ok=True)
+    for title, finding in findings.items():
+        if isinstance(finding, Image):
+            save_image(folder / f"{title}.nii.gz", finding)
+        else:
+            write_table(folder / f"{title}.tsv", finding)
+    return transform

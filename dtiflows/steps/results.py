@@ -1,0 +1,63 @@
+"""Writing what a registration found: its transforms, the moved tensors and their measures."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dtiflows.evaluation.summary import pair_metrics
+from dtiflows.io.atomic import write_json
+from dtiflows.io.derivatives import Destination
+from dtiflows.io.tensors import save_tensors
+from dtiflows.io.transforms import save_affine, save_warp
+from dtiflows.spatial.transform import Transform
+from dtiflows.tensors.image import TensorImage
+from dtiflows.tensors.resampling import resample_tensors
+from dtiflows.threads import in_parallel
+
+PAIR_ROLES = ("warp", "inverse_warp", "affine", "tensor", "metrics")
+
+
+@dataclass(frozen=True, eq=False)
+class PairResult:
+    """The moving tensors on the fixed grid, their measures, and the files written, by role."""
+
+    moved: TensorImage
+    metrics: dict[str, Any]
+    files: dict[str, Path]
+
+
+def inverse_error(transform: Transform, inverse: Transform, points: np.ndarray) -> dict[str, float]:
+    """How far `points` end from where they began, after the map and then its inverse."""
+    distances = np.linalg.norm(inverse(transform(points)) - points, axis=1)
+    return {"inverse_error_mm": float(distances.mean()), "inverse_error_max_mm": float(distances.max())}
+
+
+def save_pair(
+    to: Destination, fixed: TensorImage, moving: TensorImage, transform: Transform, *, fa_only: bool = False
+) -> PairResult:
+    """Write the files of `PAIR_ROLES`, the large ones side by side."""
+    files = {role: to.path(role) for role in PAIR_ROLES}
+    to.folder.mkdir(parents=True, exist_ok=True)
+
+    def forward() -> tuple[TensorImage, dict[str, Any]]:
+        moved = resample_tensors(moving, fixed.grid, transform)
+        save_tensors(files["tensor"], moved, to.layout)
+        return moved, pair_metrics(fixed, moved, transform, fa_only=fa_only)
+
+    def backward() -> dict[str, float]:
+        inverse = transform.inverse(moving.grid)
+        save_warp(files["inverse_warp"], inverse, moving.grid)
+        return inverse_error(transform, inverse, fixed.grid.points(fixed.mask))
+
+    def whole() -> None:
+        save_warp(files["warp"], transform, fixed.grid)
+        save_affine(files["affine"], transform.affine)
+
+    done: list[Any] = in_parallel(lambda task: task(), (forward, backward, whole))
+    moved, metrics = done[0][0], done[0][1] | done[1]
+    write_json(files["metrics"], metrics)
+    return PairResult(moved, metrics, files)

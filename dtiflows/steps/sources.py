@@ -1,0 +1,110 @@
+"""The images that a registration takes: tensors or an FA map, and what travels with them."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from dtiflows.errors import InputError
+from dtiflows.io.images import load_image, read_header
+from dtiflows.io.tensors import check_tensors, load_tensors
+from dtiflows.methods.table import METHODS
+from dtiflows.settings import Settings
+from dtiflows.spatial.grid import Grid, Image
+from dtiflows.tensors.from_fa import fa_scale, tensors_with_fa
+from dtiflows.tensors.image import TensorImage
+
+log = logging.getLogger(__name__)
+
+
+def is_fa_map(path: Path) -> bool:
+    """Whether a fixed image or template is a NIfTI file with one value a voxel."""
+    return path.name.lower().endswith((".nii", ".nii.gz")) and np.prod(read_header(path).shape[3:]) == 1
+
+
+def check_scalars(path: Path) -> Grid:
+    """The grid of an image that must have one value a voxel, from its header."""
+    header = read_header(path)
+    if np.prod(header.shape[3:]) != 1:
+        raise InputError(f"{path}: its shape is {header.shape}, where one volume is needed.")
+    return header.grid
+
+
+def load_scalars(path: Path) -> Image:
+    """An image with one value a voxel, as float32. What is not a number becomes zero."""
+    grid = check_scalars(path)
+    data = np.nan_to_num(load_image(path).data.astype(np.float32), posinf=0, neginf=0)
+    return Image(data.reshape(grid.shape), grid)
+
+
+def _load_fa(path: Path) -> TensorImage:
+    image = load_scalars(path)
+    if not (image.data > 0).any():
+        raise InputError(f"{path}: the FA map has no positive value.")
+    scale = fa_scale(image.data[image.data > 0])
+    log.info("%s: read as an FA map%s.", path, "" if scale == 1 else f", with {scale:g} for an FA of 1")
+    return tensors_with_fa(Image(image.data / scale, image.grid))
+
+
+@dataclass(frozen=True)
+class Source:
+    """The files of one side of a registration. `anchors` are an FA template and labels in its space."""
+
+    tensor: Path
+    layout: str | None = None
+    channels: tuple[Path, ...] = ()
+    anchors: tuple[Path, ...] = ()
+    fa_only: bool = False
+
+    @classmethod
+    def fixed(
+        cls,
+        path: Path,
+        layout: str | None = None,
+        channels: Iterable[Path] = (),
+        anchors: Iterable[Path] = (),
+    ) -> Source:
+        """A fixed image, which may be an FA map."""
+        return cls(path, layout, tuple(channels), tuple(anchors), is_fa_map(path))
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        return (self.tensor, *self.channels, *self.anchors)
+
+    def check(self) -> Grid:
+        """Refuse what the headers show to be wrong, and give the tensors' grid."""
+        for path in self.files[1:]:
+            check_scalars(path)
+        return check_scalars(self.tensor) if self.fa_only else check_tensors(self.tensor, self.layout)
+
+    def load(self) -> TensorImage:
+        image = _load_fa(self.tensor) if self.fa_only else load_tensors(self.tensor, self.layout)
+        companions = {f"channel-{n}": load_scalars(path) for n, path in enumerate(self.channels)}
+        return replace(image, companions=companions | load_anchors(self.anchors))
+
+
+def anchor_files(settings: Settings) -> tuple[Path, ...]:
+    """The anchor template and its labels, or nothing."""
+    return tuple(path for path in (settings.study.anchor_fa, settings.study.anchor_labels) if path)
+
+
+def load_anchors(anchors: Iterable[Path]) -> dict[str, Image]:
+    return dict(zip(("anchor-fa", "anchor-labels"), map(load_scalars, anchors), strict=False))
+
+
+def on_fa_alone(settings: Settings, fixed: Path) -> Settings:
+    """The settings with each stage of the registration set to compare FA and nothing else."""
+    for name in settings.registration.stages:
+        alone = settings.of_method(name).on_fa_alone()
+        if alone is None:
+            able = [other for other in METHODS if settings.of_method(other).on_fa_alone() is not None]
+            raise InputError(
+                f"{fixed} is an FA map, and {name} needs tensors. These methods can use FA alone: "
+                f"{', '.join(able)}."
+            )
+        settings = settings.updated({METHODS[name].section: alone.model_dump()})
+    return settings
