@@ -1,0 +1,80 @@
+"""How far apart two aligned images are, voxel by voxel, and how regular the map between them is."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dtiflows.spatial.fields import determinants
+from dtiflows.spatial.grid import Grid, bounding_box
+from dtiflows.spatial.transform import Transform
+from dtiflows.tensors import algebra
+from dtiflows.tensors.image import TensorImage
+
+WHITE_MATTER_FA = 0.25
+_FLUID_MD = 1.5  # Times the median of white matter's.
+
+
+def eigenpair_overlap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Σ λᵢ λᵢ′ (eᵢ·eᵢ′)² / Σ λᵢ λᵢ′ for tensors (..., 6): 1 where their axes agree (Zhang et al., eq. 18)."""
+    (values_a, axes_a), (values_b, axes_b) = algebra.eigensystem(a), algebra.eigensystem(b)
+    weights, cosines = values_a * values_b, np.einsum("...ij,...ij->...i", axes_a, axes_b)
+    return np.einsum("...i,...i", weights, cosines**2) / np.einsum("...i->...", weights)
+
+
+def aoe(fixed: TensorImage, moved: TensorImage) -> float:
+    """The average overlap of eigenvalue–eigenvector pairs, where two images on one grid both have brain."""
+    both = fixed.mask & moved.mask
+    return float(eigenpair_overlap(fixed.data[both], moved.data[both]).mean())
+
+
+def log_distance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """‖log A − log B‖, the log-Euclidean distance between tensors (..., 6) (Wang et al., eq. 16)."""
+    return algebra.norm(algebra.log(a) - algebra.log(b))
+
+
+def direction_angle(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The angle between the principal directions of tensors (..., 6), from 0 to 90 degrees."""
+    first, second = (algebra.eigensystem(tensors)[1][..., 0, :] for tensors in (a, b))
+    sine = np.linalg.norm(np.cross(first, second), axis=-1)
+    return np.degrees(np.arctan2(sine, np.abs(np.einsum("...i,...i", first, second))))
+
+
+def correlation(a: np.ndarray, b: np.ndarray) -> float | None:
+    """Pearson's correlation of two rows of values; None if either is constant."""
+    if len(a) < 2 or min(np.ptp(a), np.ptp(b)) < 1e-6:
+        return None
+    return float(np.corrcoef(a, b)[0, 1])
+
+
+def dice(a: np.ndarray, b: np.ndarray) -> float:
+    """2 |A ∩ B| / (|A| + |B|) for two masks."""
+    return float(2 * np.count_nonzero(a & b) / max(np.count_nonzero(a) + np.count_nonzero(b), 1))
+
+
+def tissue_classes(fa: np.ndarray, md: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which of a brain's voxels are white matter, and which are grey: neither white matter nor fluid."""
+    white = fa > WHITE_MATTER_FA
+    if not white.any():
+        return white, ~white
+    return white, ~white & (md < _FLUID_MD * np.median(md[white]))
+
+
+def point_error(transform: Transform, fixed_points: np.ndarray, moving_points: np.ndarray) -> np.ndarray:
+    """The distance in mm from where `transform` sends `fixed_points` (N, 3) to where they belong.
+
+    With the positions of a known map this is the deformation error; with pairs of landmarks, Yang et al.'s
+    landmark error.
+    """
+    return np.linalg.norm(transform(fixed_points) - moving_points, axis=-1)
+
+
+def volume_ratios(transform: Transform, grid: Grid, mask: np.ndarray) -> np.ndarray:
+    """The Jacobian's determinant (N,) in the voxels of a non-empty `mask`: moving over fixed volume."""
+    if transform.field is None:
+        return np.full(np.count_nonzero(mask), np.linalg.det(transform.affine[:3, :3]))
+    box = bounding_box(mask, 1)
+    return determinants(transform.positions(grid.crop(box)))[mask[box]]
+
+
+def mean_or_none(values: np.ndarray) -> float | None:
+    return float(values.mean(dtype=np.float64)) if values.size else None

@@ -1,0 +1,58 @@
+"""The quick measures of one registration, which every `metrics.json` holds."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dtiflows.evaluation import measures
+from dtiflows.evaluation.measures import mean_or_none
+from dtiflows.spatial.transform import Transform
+from dtiflows.tensors.image import TensorImage
+from dtiflows.tensors.maps import fractional_anisotropy, mean_diffusivity
+
+Metrics = dict[str, float | None]
+
+
+def pair_metrics(
+    fixed: TensorImage, moved: TensorImage, transform: Transform | None = None, *, fa_only: bool = False
+) -> Metrics:
+    """How well `moved`, which `transform` brought onto the grid of `fixed`, agrees with it.
+
+    Images are compared where both have brain, and tissues are those of `fixed`. A measure that is undefined
+    is None, as are those of whole tensors if only the FA of `fixed` means anything. The Jacobian's measures
+    need `transform`.
+    """
+    both = np.flatnonzero(fixed.mask & moved.mask)
+    a, b = (image.data.reshape(-1, 6).take(both, axis=0) for image in (fixed, moved))
+    fa = fractional_anisotropy(a)
+    metrics: Metrics = {
+        "angle_deg": None,
+        "fa_correlation": measures.correlation(fa, fractional_anisotropy(b)),
+        "aoe": None,
+        "log_distance_wm": None,
+        "log_distance_gm": None,
+        "dice": measures.dice(fixed.mask, moved.mask),
+    }
+    if not fa_only:
+        white, grey = measures.tissue_classes(fa, mean_diffusivity(a))
+        distance = measures.log_distance(a, b)
+        metrics |= {
+            "angle_deg": mean_or_none(measures.direction_angle(a[white], b[white])),
+            "aoe": mean_or_none(measures.eigenpair_overlap(a, b)),
+            "log_distance_wm": mean_or_none(distance[white]),
+            "log_distance_gm": mean_or_none(distance[grey]),
+        }
+    if transform is not None:
+        metrics |= jacobian_metrics(measures.volume_ratios(transform, fixed.grid, fixed.mask))
+    return metrics
+
+
+def jacobian_metrics(ratios: np.ndarray) -> Metrics:
+    """The range of the Jacobian's determinants, the spread of their logarithms, and the voxels that fold."""
+    unfolded = ratios[ratios > 0]
+    return {
+        "jacobian_min": float(ratios.min()),
+        "jacobian_max": float(ratios.max()),
+        "log_jacobian_sd": float(np.log(unfolded, dtype=np.float64).std()) if unfolded.size else None,
+        "folds": len(ratios) - len(unfolded),
+    }
