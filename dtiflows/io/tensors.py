@@ -1,0 +1,213 @@
+"""Tensor images, between each tool's layout and ours. Order, frame and unit change here and nowhere else."""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from dtiflows.errors import InputError
+from dtiflows.io import layouts
+from dtiflows.io.files import has_suffix
+from dtiflows.io.frames import LPS, frame_to_world
+from dtiflows.io.header import SYMMETRIC_MATRIX, Header
+from dtiflows.io.images import check_image_name, read_header, save_image
+from dtiflows.io.layouts import LAYOUTS, LOWER, UNITS, Layout, named_layout, own_layout
+from dtiflows.io.tensor_repair import positive_definite, repaired
+from dtiflows.spatial.grid import Grid, Image
+from dtiflows.tensors.algebra import rotation_operator
+from dtiflows.tensors.image import TensorImage
+
+log = logging.getLogger(__name__)
+
+# The middle, on a log scale, of what tissue shows, from fixed brains to free water.
+_TYPICAL_DIFFUSIVITY = 5e-4  # mm²/s
+_SAMPLE = 20_000
+# One voxel's six float32 as a single item, which numpy moves several times faster.
+_VOXEL = np.dtype((np.void, 24))
+
+
+def check_tensors(path: str | Path, layout: str | None = None) -> Grid:
+    """The grid of a tensor image, if its header allows `load_tensors` to read it."""
+    header = read_header(path)
+    _stated_layout(header, layout)
+    return header.grid
+
+
+def load_tensors(
+    source: str | Path | Header, layout: str | None = None, *, repair: bool = True
+) -> TensorImage:
+    """Read tensors in any layout. `layout` names that of a file that cannot tell its own.
+
+    Voxels with NaN become background. With `repair`, negative eigenvalues are clipped, and an image that
+    was fitted without a mask loses its background of noise. The log tells of each.
+    """
+    header = source if isinstance(source, Header) else read_header(source)
+    stated = _stated_layout(header, layout)
+    filled, planes = _stored_tensors(header)
+    sample = _sample(planes)
+    found = _with_unit(header, _with_order(header, stated, layout, sample), sample)
+    log.info("%s: tensors read as %s", header.path, found)
+
+    frame = header.measurement_frame
+    if frame is None:
+        frame = frame_to_world(found.frame, header.grid)
+    to_ours = rotation_operator(frame)[:, found.components] * found.unit
+    with np.errstate(all="ignore"):
+        planes = to_ours.astype(np.float32) @ planes
+    if repair:
+        planes = repaired(planes, filled, header)
+    data = np.zeros((*header.grid.shape, 6), np.float32)
+    data.view(_VOXEL)[..., 0].T[filled] = np.ascontiguousarray(planes.T).view(_VOXEL)[:, 0]
+    return TensorImage(data, header.grid)
+
+
+def output_layout(path: str | Path, layout: str | None = None) -> Layout:
+    """The layout in which `path` is written: by default `ants`, or the only one that its format holds."""
+    path = check_image_name(path)
+    only = "mrtrix" if has_suffix(path, ".mif") else "nrrd" if has_suffix(path, ".nrrd") else None
+    chosen = named_layout(layout or only or "ants")
+    if only not in (None, chosen.name):
+        raise InputError(f"{path} can hold only the {only} layout; for {chosen.name}, end it in .nii.gz")
+    if chosen.name == "nrrd" and only is None:
+        raise InputError(f"{path} cannot hold the nrrd layout; end its name in .nrrd")
+    return chosen
+
+
+def save_tensors(path: str | Path, image: TensorImage, layout: str | None = None) -> None:
+    """Write tensors in the layout of `output_layout`; `bids` and `dipy` also get a sidecar."""
+    path, chosen = Path(path), output_layout(path, layout)
+    sidecar = layouts.sidecar_after(path, chosen)
+    frame = LPS[:3, :3] if chosen.name == "nrrd" else frame_to_world(chosen.frame, image.grid)
+    from_ours = rotation_operator(frame.T)[chosen.components] / chosen.unit
+
+    # In our memory order, six comparisons a voxel are slow; eight bytes at a time, there are three.
+    words = image.data.view(np.uint64)
+    filled = np.ascontiguousarray(((words[..., 0] | words[..., 1] | words[..., 2]) != 0).T)
+    rows = image.data.view(_VOXEL)[..., 0].T[filled].view(np.float32).reshape(-1, 6)
+    volumes = np.zeros((6, *filled.shape), np.float32)
+    for volume, values in zip(volumes, from_ours.astype(np.float32) @ rows.T, strict=True):
+        volume[filled] = values
+    data = volumes.T[:, :, :, None] if chosen.order == LOWER else volumes.T
+    intent = SYMMETRIC_MATRIX if chosen.order == LOWER or chosen.name == "nrrd" else 0
+    save_image(path, Image(data, image.grid), intent=intent)
+    if sidecar is not None:
+        layouts.write_sidecar(path, sidecar)
+
+
+def _stated_layout(header: Header, name: str | None) -> Layout:
+    """What the file says, as far as it can; `name` says the rest."""
+    given = None if name is None else named_layout(name)
+    counts = (6, 7, 9) if header.container == "nrrd" else (6,)
+    if header.volumes not in counts or header.volumes not in header.shape[3:]:
+        advice = "; if it is a diffusion scan, run `dtiflows fit` on it first" if header.volumes > 6 else ""
+        raise InputError(
+            f"{header.path} has the shape {header.size}, but a tensor image has X×Y×Z×6 or X×Y×Z×1×6{advice}"
+        )
+    own = own_layout(header)
+    if own is LAYOUTS["ants"] and given is not None and given.order == LOWER:
+        return given  # The intent code tells only the order.
+    if own is not None:
+        return own
+    if given is None:
+        raise InputError(
+            f"{header.path} has six volumes, and nothing says their order or frame: name its layout with "
+            f"--format. {_fitting_orders(_sample(_stored_tensors(header)[1]))}"
+        )
+    if given.name == "nrrd":
+        raise InputError(f"{header.path} is a NIfTI file, so --format nrrd does not describe it")
+    if given.name == "bids":
+        raise InputError(
+            f"{header.path} is not in the bids layout: that needs {layouts.sidecar_path(header.path).name} "
+            "beside it, with OrientationEncoding.Reference. For the bvec frame, use --format fsl."
+        )
+    return given
+
+
+def _stored_tensors(header: Header) -> tuple[np.ndarray, np.ndarray]:
+    """The voxels (Z, Y, X) that hold a tensor, and their stored components (6, N)."""
+    with np.errstate(all="ignore"):
+        volumes = np.ascontiguousarray(header.read().T, dtype=np.float32)
+        if len(volumes) == 7:
+            volumes = np.where(volumes[0] >= 0.5, volumes[1:], 0)
+        elif len(volumes) == 9:
+            volumes = (volumes[[0, 1, 2, 4, 5, 8]] + volumes[[0, 3, 6, 4, 7, 8]]) / 2
+    filled = volumes[0] != 0
+    for volume in volumes[1:]:
+        filled |= volume != 0
+    planes = np.stack([volume[filled] for volume in volumes])
+    finite = np.isfinite(planes).all(axis=0)
+    if not finite.all():
+        log.info("%s: %d voxels with NaN or infinity are masked out", header.path, (~finite).sum())
+        filled[filled] = finite
+        planes = planes[:, finite]
+    if not planes.size:
+        raise InputError(f"{header.path} holds no tensors: every voxel is zero or NaN")
+    return filled, planes
+
+
+def _sample(planes: np.ndarray) -> np.ndarray:
+    """Some stored tensors (6, n), without the specks that some fits put in the background for zero."""
+    sample = planes[:, :: planes.shape[1] // _SAMPLE + 1].astype(np.float64)
+    size = np.abs(sample).max(axis=0)
+    return sample[:, size >= 0.01 * np.sort(size)[int(0.98 * (len(size) - 1))]]
+
+
+def _shares(sample: np.ndarray) -> dict[str, float]:
+    """The share of tensors that are positive definite, under each order."""
+    orders = {layout.order: np.argsort(layout.components) for layout in LAYOUTS.values()}
+    return {order: float(positive_definite(sample[places]).mean()) for order, places in orders.items()}
+
+
+def _fits(shares: dict[str, float], order: str) -> bool:
+    return shares[order] > max(0.02, 0.5 * max(shares.values()))
+
+
+def _fitting_orders(sample: np.ndarray) -> str:
+    shares = _shares(sample)
+    fitting = [
+        f"{order} ({shares[order]:.0%} positive definite), as in "
+        + " or ".join(n for n, known in LAYOUTS.items() if known.order == order and n not in ("bids", "nrrd"))
+        for order in shares
+        if _fits(shares, order)
+    ]
+    if not fitting:
+        return "In no order are its values positive-definite tensors."
+    return f"Its values fit the order {'; and '.join(fitting)}."
+
+
+def _with_order(header: Header, stated: Layout, name: str | None, sample: np.ndarray) -> Layout:
+    """`stated`, if the values bear out its order. The user's word counts over a header that they belie."""
+    shares = _shares(sample)
+    if _fits(shares, stated.order):
+        return stated
+    if name is not None and _fits(shares, named_layout(name).order):
+        return named_layout(name)
+    raise InputError(
+        f"{header.path} is not in the {stated.name} layout: in the order {stated.order}, only "
+        f"{shares[stated.order]:.0%} of its tensors are positive definite. {_fitting_orders(sample)} "
+        "Name its layout with --format."
+    )
+
+
+def _with_unit(header: Header, stated: Layout, sample: np.ndarray) -> Layout:
+    """`stated`, with the unit in which the values are diffusivities of tissue. Units are 1000 times apart."""
+    ours = sample[np.argsort(stated.components)]
+    typical = float(np.median(ours[[0, 2, 5]].mean(axis=0)[positive_definite(ours)]))
+    unit = float(f"1e{3 * round(math.log(_TYPICAL_DIFFUSIVITY / typical, 1000))}")
+    if unit not in UNITS:
+        raise InputError(
+            f"{header.path} has a typical diffusivity of {typical:.3g}, which fits no known unit"
+        )
+    if unit == stated.unit:
+        return stated
+    log.info(
+        "%s has a typical diffusivity of %.3g, so its unit is %s, not %s; it is rescaled",
+        header.path, typical, UNITS[unit], UNITS[stated.unit],
+    )  # fmt: skip
+    if stated is LAYOUTS["ants"] and unit == LAYOUTS["dtitk"].unit:
+        return LAYOUTS["dtitk"]
+    return replace(stated, unit=unit)
