@@ -87,25 +87,40 @@ def _both_sides(name: str, right: Arc | Ellipsoid, tissue: Tissue) -> tuple[Regi
 _FLUID = Tissue(0.0, 2.6e-3)
 # A region's label is its place here, counted from 1.
 REGIONS = (
-    Region("corpus callosum body", Arc(((-36, -5, 37), (0, -5, 25), (36, -5, 37)), 8, 30), Tissue(0.75, 7.6e-4)),
-    Region("corpus callosum genu", Arc(((-22, 55, 10), (0, 36, 12), (22, 55, 10)), 9, 11), Tissue(0.78, 7.8e-4)),
     Region(
-        "corpus callosum splenium", Arc(((-25, -62, 12), (0, -43, 13), (25, -62, 12)), 9, 11), Tissue(0.82, 7.4e-4)
+        "corpus callosum body", Arc(((-36, -5, 37), (0, -5, 25), (36, -5, 37)), 8, 30), Tissue(0.75, 7.6e-4)
     ),
-    *_both_sides("corticospinal tract", Arc(((5, -19, -50), (23, -10, 0), (24, -14, 43)), 9, 12), Tissue(0.7, 7e-4)),
+    Region(
+        "corpus callosum genu", Arc(((-22, 55, 10), (0, 36, 12), (22, 55, 10)), 9, 11), Tissue(0.78, 7.8e-4)
+    ),
+    Region(
+        "corpus callosum splenium",
+        Arc(((-25, -62, 12), (0, -43, 13), (25, -62, 12)), 9, 11),
+        Tissue(0.82, 7.4e-4),
+    ),
+    *_both_sides(
+        "corticospinal tract", Arc(((5, -19, -50), (23, -10, 0), (24, -14, 43)), 9, 12), Tissue(0.7, 7e-4)
+    ),
     *_both_sides("cingulum", Arc(((11, 32, 31), (11, -5, 41), (11, -44, 32)), 7, 7.5), Tissue(0.6, 7.3e-4)),
     *_both_sides(
-        "superior longitudinal fasciculus", Arc(((38, 36, 14), (43, -10, 22), (44, -50, 8)), 8, 8), Tissue(0.56, 7.1e-4)
+        "superior longitudinal fasciculus",
+        Arc(((38, 36, 14), (43, -10, 22), (44, -50, 8)), 8, 8),
+        Tissue(0.56, 7.1e-4),
     ),
     *_both_sides(
-        "inferior longitudinal fasciculus", Arc(((44, 22, -26), (45, -18, -16), (34, -58, -4)), 8, 8),
+        "inferior longitudinal fasciculus",
+        Arc(((44, 22, -26), (45, -18, -16), (34, -58, -4)), 8, 8),
         Tissue(0.58, 7.9e-4),
     ),
-    Region("cerebellar peduncle", Arc(((-27, -50, -37), (0, -13, -36), (27, -50, -37)), 8, 9), Tissue(0.66, 6.9e-4)),
+    Region(
+        "cerebellar peduncle",
+        Arc(((-27, -50, -37), (0, -13, -36), (27, -50, -37)), 8, 9),
+        Tissue(0.66, 6.9e-4),
+    ),
     *_both_sides("ventricle", Arc(((9, 20, 7), (10, -6, 11), (20, -32, 9)), 7.5, 7.5), _FLUID),
     *_both_sides("thalamus", Ellipsoid(((8, -17, -6),), (9, 15, 10)), Tissue(0.28, 7.7e-4)),
     *_both_sides("putamen", Ellipsoid(((32, 14, -3),), (10, 16, 12)), Tissue(0.14, 7.0e-4)),
-)  # fmt: skip
+)
 
 _LOWER_PARTS = (
     Ellipsoid(((-43, -4, -20),), (23, 46, 22)),  # The temporal lobes.
