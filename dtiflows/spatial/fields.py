@@ -115,8 +115,7 @@ def _displaced(
 def _solve(field: np.ndarray, to_voxels: np.ndarray, voxel: float, y: Vector, x: Vector) -> Vector:
     """The root of x + u(x) − y from the guess `x`, to a thousandth of a voxel, by Broyden's method."""
     miss = mat3.mix(y, 1.0, _moved(field, to_voxels, x), -1.0)
-    identity = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
-    inverse = identity
+    inverse = mat3.EYE
     best, least = x, mat3.dot(miss, miss)
     for attempt in range(60):
         if least < 1e-6 * voxel * voxel:
@@ -132,10 +131,9 @@ def _solve(field: np.ndarray, to_voxels: np.ndarray, voxel: float, y: Vector, x:
         if agreement > 1e-3 * mat3.dot(step, step) and attempt % 15 != 14:
             error = mat3.mix(step, 1 / agreement, predicted, -1 / agreement)
             row = mat3.times(mat3.transposed(inverse), step)
-            update = mat3.scaled(row, error[0]), mat3.scaled(row, error[1]), mat3.scaled(row, error[2])
-            inverse = mat3.blend(inverse, 1.0, update, 1.0)
+            inverse = mat3.blend(inverse, 1.0, mat3.outer(error, row), 1.0)
         else:
-            inverse = mat3.blend(identity, 0.5, identity, 0.0)
+            inverse = mat3.blend(mat3.EYE, 0.5, mat3.ZERO, 0.0)
     return best
 
 

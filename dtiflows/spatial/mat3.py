@@ -11,6 +11,9 @@ from dtiflows.jit import inline
 Vector = tuple[float, float, float]
 Matrix = tuple[Vector, Vector, Vector]
 
+ZERO = (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0)
+EYE = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
+
 
 @inline
 def vector_of(a: np.ndarray) -> Vector:
@@ -71,6 +74,12 @@ def through(affine: np.ndarray, x: float, y: float, z: float) -> Vector:
 
 
 @inline
+def outer(a: Vector, b: Vector) -> Matrix:
+    """a bᵀ."""
+    return scaled(b, a[0]), scaled(b, a[1]), scaled(b, a[2])
+
+
+@inline
 def transposed(m: Matrix) -> Matrix:
     return (m[0][0], m[1][0], m[2][0]), (m[0][1], m[1][1], m[2][1]), (m[0][2], m[1][2], m[2][2])
 
@@ -120,7 +129,7 @@ def nearest_rotation(m: Matrix) -> Matrix:
     for _ in range(30):
         size, det = squared_norm(m), determinant(m)
         if det * det <= 1e-36 * size**3:
-            return (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
+            return EYE
         c = cofactors(m)
         balance = math.sqrt(math.sqrt(squared_norm(c) / size) / abs(det))
         m = blend(m, 0.5 * balance, c, 0.5 / (balance * det))

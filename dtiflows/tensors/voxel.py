@@ -66,19 +66,17 @@ def eigen(t: Six) -> tuple[Vector, Matrix]:
     other two come from the 2×2 problem across its eigenvector, which stays exact when they are equal.
     """
     mean = (t[0] + t[2] + t[5]) / 3
-    d = (t[0] - mean, t[1], t[2] - mean), (t[3], t[4], t[5] - mean)
-    deviator = full((d[0][0], d[0][1], d[0][2], d[1][0], d[1][1], d[1][2]))
+    deviator = mat3.blend(full(t), 1.0, mat3.EYE, -mean)
     size = math.sqrt(mat3.squared_norm(deviator) / 6)
-    identity = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
     if size <= 1e-12 * abs(mean) + 1e-100:
-        return (mean, mean, mean), identity
-    b = mat3.blend(deviator, 1 / size, identity, 0.0)
+        return (mean, mean, mean), mat3.EYE
+    b = mat3.blend(deviator, 1 / size, mat3.EYE, 0.0)
     det = mat3.determinant(b)
     root = math.sqrt(3.0) + 0.134 * abs(det)  # x³ − 3x = |det|, to 0.5%; two Newton steps make it exact.
     for _ in range(2):
         root -= (root * (root * root - 3) - abs(det)) / (3 * root * root - 3)
     root = math.copysign(root, det)
-    lone = _null_direction(mat3.blend(b, 1.0, identity, -root))
+    lone = _null_direction(mat3.blend(b, 1.0, mat3.EYE, -root))
     u = mat3.unit((-lone[1], lone[0], 0.0) if abs(lone[2]) < 0.7 else (0.0, -lone[2], lone[1]))
     v = mat3.cross(lone, u)
     bu = mat3.times(b, u)

@@ -1,4 +1,9 @@
-"""The energy's gradient and Gauss-Newton curvature at each voxel of the midway space."""
+"""The energy's gradient and Gauss-Newton curvature at each voxel of the midway space.
+
+The energy is −Σ I + Σ W: local mutual information I = −½ log(1 − ρ²) of each group of channels, and the
+strain energy W of both halves of the map. What depends on u gives a force; what depends on ∇u, a stress.
+Images are rows (N, 8), in the order of their voxels.
+"""
 
 from __future__ import annotations
 
@@ -7,19 +12,22 @@ import math
 import numpy as np
 
 from dtiflows.jit import inline, threaded
-from dtiflows.methods.diffeomorphic.warping import SEEN, SHAPE, half_jacobian, six
+from dtiflows.methods.diffeomorphic.warping import MD, SEEN, SHAPE, half_jacobian, six
 from dtiflows.spatial import mat3
-from dtiflows.spatial.mat3 import Matrix, Vector
+from dtiflows.spatial.mat3 import ZERO, Matrix, Vector
 from dtiflows.tensors import voxel
 
-# Local sums: the weight; for FA and for MD the sums of f, m, f², m² and f m; for the shape the last three.
-STATISTICS = 14
-_ZERO = ((0.0, 0.0, 0.0), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0))
+# Local sums: the weight; f, m, f², m² and f m for FA and for MD; the last three for the shape.
+SUMS = 14
+_FLAT = 0.01**2  # A variance below which a region has no contrast to normalise.
+_NOISE = 0.02  # Keeps the weight finite where the images are equal.
+_TISSUE = 0.15  # The MD channel is 0.25 in typical tissue, and falls to 0 across the brain's edge.
+_LEAST_VOLUME = 0.1
 
 
 @threaded
 def products(start: int, stop: int, fixed: np.ndarray, moving: np.ndarray, out: np.ndarray) -> None:
-    """The terms of the local sums, for rows (N, 8) of both images."""
+    """The terms (N, SUMS) of the local sums."""
     for n in range(start, stop):
         w = fixed[n, SEEN] * moving[n, SEEN]
         out[n, 0] = w
@@ -36,13 +44,15 @@ def products(start: int, stop: int, fixed: np.ndarray, moving: np.ndarray, out: 
 
 
 @inline
-def _outer(a: Vector, b: Vector, factor: float) -> Matrix:
-    return mat3.scaled(b, factor * a[0]), mat3.scaled(b, factor * a[1]), mat3.scaled(b, factor * a[2])
-
-
-@inline
-def _add(a: Matrix, b: Matrix) -> Matrix:
-    return mat3.blend(a, 1.0, b, 1.0)
+def _statistics(sums: np.ndarray, n: int, group: int) -> tuple[float, float, float, float, float]:
+    """Each image's local mean and gain, and their correlation ρ. The shape has a natural zero, and no mean."""
+    share, first = 1 / np.float64(sums[n, 0]), min(3 + 5 * group, 11)
+    mean_f = sums[n, first - 2] * share if group < SHAPE else 0.0
+    mean_m = sums[n, first - 1] * share if group < SHAPE else 0.0
+    gain_f = 1 / math.sqrt(max(sums[n, first] * share - mean_f * mean_f, 0.0) + _FLAT)
+    gain_m = 1 / math.sqrt(max(sums[n, first + 1] * share - mean_m * mean_m, 0.0) + _FLAT)
+    rho = (sums[n, first + 2] * share - mean_f * mean_m) * gain_f * gain_m
+    return mean_f, mean_m, gain_f, gain_m, min(max(rho, 0.0), 1.0)
 
 
 @inline
@@ -56,96 +66,92 @@ def _rise(data: np.ndarray, n: int, steps: tuple[int, int, int], c: int) -> Vect
 
 
 @inline
-def _balance(ff: float, mm: float, fm: float, floor: float, noise: float, power: float) -> tuple[float, float, float, float]:
-    """Each image's gain, and the residual's weight ρ / (1 − ρ²): the slope of local mutual information."""
-    gain_f, gain_m = 1 / math.sqrt(max(ff, 0.0) + floor), 1 / math.sqrt(max(mm, 0.0) + floor)
-    rho = max(fm * gain_f * gain_m, 0.0)
-    return gain_f, gain_m, (rho if power == 1 else 0.5 if power == 0 else rho * rho) / (1 + noise - rho * rho), rho
+def _turning(
+    fixed: np.ndarray, moving: np.ndarray, n: int, gain_f: float, gain_m: float
+) -> tuple[Matrix, float]:
+    """The stress and stiffness of ½ ‖f − m‖² that come from reorientation.
+
+    A small gradient G changes a tensor, in its own frame, by dDᵢⱼ = (λᵢ − λⱼ) eⱼᵀ G eᵢ for i < j.
+    """
+    f = voxel.full(six(fixed[n, 2], fixed[n, 3], fixed[n, 4], fixed[n, 5], fixed[n, 6]))
+    m = voxel.full(six(moving[n, 2], moving[n, 3], moving[n, 4], moving[n, 5], moving[n, 6]))
+    mean, gap = mat3.blend(f, gain_f / 2, m, gain_m / 2), mat3.blend(f, gain_f, m, -gain_m)
+    values, e = voxel.eigen((mean[0][0], mean[0][1], mean[1][1], mean[0][2], mean[1][2], mean[2][2]))
+    stress, stiffness = ZERO, 0.0
+    for i, j in ((0, 1), (0, 2), (1, 2)):
+        lever = values[i] - values[j]
+        stress = mat3.blend(
+            stress, 1.0, mat3.outer(e[j], e[i]), 2 * lever * mat3.dot(e[j], mat3.times(gap, e[i]))
+        )
+        stiffness += 2 * lever * lever / 3
+    return stress, stiffness
+
+
+@inline
+def _strain(jacobian: Matrix) -> tuple[Matrix, Matrix, float]:
+    """J⁻ᵀ, and the slope and a bound on the curvature of W = (‖J‖² + ‖J⁻¹‖²) / 4, a barrier against folds."""
+    back = mat3.blend(mat3.cofactors(jacobian), 1 / max(mat3.determinant(jacobian), _LEAST_VOLUME), ZERO, 0.0)
+    cube = mat3.product(mat3.product(back, mat3.transposed(back)), back)
+    return back, mat3.blend(jacobian, 0.5, cube, -0.5), 0.5 + mat3.squared_norm(back) ** 2 / 6
 
 
 @threaded
 def local_forces(
-    start: int, stop: int, u: np.ndarray, spacing: np.ndarray, fixed: np.ndarray, moving: np.ndarray,
-    sums: np.ndarray, weights: np.ndarray, force: np.ndarray, stress: np.ndarray, curvature: np.ndarray, tally: np.ndarray,
+    start: int, stop: int, u: np.ndarray, per_mm: Vector, fixed: np.ndarray, moving: np.ndarray,
+    sums: np.ndarray, weights: Vector, turning: bool, strain: float,
+    force: np.ndarray, stress: np.ndarray, curvature: np.ndarray, agreement: np.ndarray,
 ) -> None:  # fmt: skip
+    """Fill `force` (3, X, Y, Z), `stress` (N, 9) and `curvature` (7, X, Y, Z), a 3×3 block and a stiffness.
+
+    `weights` are those of FA, MD and shape. Each row of `agreement` (X, 2) sums 1 and ρ over the tissue.
+    The images' slope is the mean of both, which converges faster than either and treats them alike.
+    """
     nx, ny, nz = u.shape[1:]
-    steps, per_mm = (ny * nz, nz, 1), (1 / spacing[0], 1 / spacing[1], 1 / spacing[2])
-    torque, strain, volume, floor, noise, power = weights[3], weights[4], weights[5], weights[6], weights[7], weights[8]
+    steps = (ny * nz, nz, 1)
+    to_slope = (per_mm[0] / 4, 0.0, 0.0), (0.0, per_mm[1] / 4, 0.0), (0.0, 0.0, per_mm[2] / 4)
     for i in range(start, stop):
-        tally[i, 0] = tally[i, 1] = tally[i, 2] = tally[i, 3] = tally[i, 4] = 0
-        tally[i, 5] = 1
+        tissue = correlation = 0.0
         for j in range(ny):
             for k in range(nz):
                 n = (i * ny + j) * nz + k
-                plus, minus = half_jacobian(u, 1.0, i, j, k, per_mm), half_jacobian(u, -1.0, i, j, k, per_mm)
-                det_plus, det_minus = max(mat3.determinant(plus), 0.1), max(mat3.determinant(minus), 0.1)
-                tally[i, 5] = min(tally[i, 5], det_plus, det_minus)
-                back_plus = mat3.blend(mat3.cofactors(plus), 1 / det_plus, _ZERO, 0.0)
-                back_minus = mat3.blend(mat3.cofactors(minus), 1 / det_minus, _ZERO, 0.0)
-                back = _add(back_plus, back_minus)
-                pull, bend, twist, stiffness = (0.0, 0.0, 0.0), _ZERO, _ZERO, 0.0
+                back_m, slope_m, bound_m = _strain(half_jacobian(u, 1.0, i, j, k, per_mm))
+                back_f, slope_f, bound_f = _strain(half_jacobian(u, -1.0, i, j, k, per_mm))
+                twist, stiffness = mat3.blend(slope_m, strain, slope_f, -strain), strain * (bound_m + bound_f)
+                pull, bend = (0.0, 0.0, 0.0), ZERO
                 seen = fixed[n, SEEN] * moving[n, SEEN]
                 inner = 0 < i < nx - 1 and 0 < j < ny - 1 and 0 < k < nz - 1
-                if inner and seen > 0 and (fixed[n, 1] != 0 or moving[n, 1] != 0):
-                    share = 1 / sums[n, 0]
-                    tissue = 1.0 if fixed[n, 1] > 0.15 and moving[n, 1] > 0.15 else 0.0
-                    tally[i, 0] += tissue
-                    for c in range(SHAPE):
-                        first = 1 + 5 * c
-                        mean_f, mean_m = sums[n, first] * share, sums[n, first + 1] * share
-                        gain_f, gain_m, w, rho = _balance(
-                            sums[n, first + 2] * share - mean_f**2, sums[n, first + 3] * share - mean_m**2,
-                            sums[n, first + 4] * share - mean_f * mean_m, floor, noise, power,
-                        )  # fmt: skip
-                        w *= seen * weights[c]
-                        tally[i, 1 + c] += tissue * rho
-                        residual = gain_f * (fixed[n, c] - mean_f) - gain_m * (moving[n, c] - mean_m)
-                        rise = mat3.mix(_rise(fixed, n, steps, c), gain_f, _rise(moving, n, steps, c), gain_m)
-                        if sums[n, 0] > 0.999:
-                            rise = mat3.mix(rise, 1.0, mat3.mix(_rise(sums, n, steps, first), gain_f, _rise(sums, n, steps, first + 1), gain_m), -1.0)
-                        pull, bend = mat3.mix(pull, 1.0, rise, w * residual), _add(bend, _outer(rise, rise, w))
-
-                    gain_f, gain_m, w, rho = _balance(sums[n, 11] * share, sums[n, 12] * share, sums[n, 13] * share, floor, noise, power)
-                    w *= seen * weights[2]
-                    tally[i, 3] += tissue * rho
-                    for c in range(SHAPE, SEEN):
-                        residual = gain_f * fixed[n, c] - gain_m * moving[n, c]
-                        rise = mat3.mix(_rise(fixed, n, steps, c), gain_f, _rise(moving, n, steps, c), gain_m)
-                        pull, bend = mat3.mix(pull, 1.0, rise, w * residual), _add(bend, _outer(rise, rise, w))
-                    if torque > 0:
-                        f = voxel.full(six(fixed[n, 2], fixed[n, 3], fixed[n, 4], fixed[n, 5], fixed[n, 6]))
-                        m = voxel.full(six(moving[n, 2], moving[n, 3], moving[n, 4], moving[n, 5], moving[n, 6]))
-                        mean, gap = mat3.blend(f, gain_f / 2, m, gain_m / 2), mat3.blend(f, gain_f, m, -gain_m)
-                        values, e = voxel.eigen((mean[0][0], mean[0][1], mean[1][1], mean[0][2], mean[1][2], mean[2][2]))
-                        for a, b in ((0, 1), (0, 2), (1, 2)):
-                            lever = values[a] - values[b]
-                            twist = _add(twist, _outer(e[b], e[a], 2 * w * torque * lever * mat3.dot(e[b], mat3.times(gap, e[a]))))
-                            stiffness += 2 * w * torque * lever * lever / 3
-
-                    # From differences over two voxels, of the sum of both images, to the slope by u.
-                    to_u = mat3.product(back, ((per_mm[0] / 4, 0.0, 0.0), (0.0, per_mm[1] / 4, 0.0), (0.0, 0.0, per_mm[2] / 4)))
+                if inner and seen > 0 and (fixed[n, MD] != 0 or moving[n, MD] != 0):
+                    back = mat3.blend(back_m, 1.0, back_f, 1.0)
+                    for group in range(3):
+                        mean_f, mean_m, gain_f, gain_m, rho = _statistics(sums, n, group)
+                        w = seen * weights[group] * rho / (1 + _NOISE - rho * rho)  # dI/dρ
+                        for c in range(group, group + 1 if group < SHAPE else SEEN):
+                            residual = gain_f * (fixed[n, c] - mean_f) - gain_m * (moving[n, c] - mean_m)
+                            rise = mat3.mix(
+                                _rise(fixed, n, steps, c), gain_f, _rise(moving, n, steps, c), gain_m
+                            )
+                            pull = mat3.mix(pull, 1.0, rise, w * residual)
+                            bend = mat3.blend(bend, 1.0, mat3.outer(rise, rise), w)
+                        if group < SHAPE and min(fixed[n, MD], moving[n, MD]) > _TISSUE:
+                            tissue, correlation = tissue + weights[group], correlation + weights[group] * rho
+                        if group == SHAPE and turning:
+                            turn, resistance = _turning(fixed, moving, n, gain_f, gain_m)
+                            twist = mat3.blend(twist, 1.0, mat3.product(back, turn), w)
+                            stiffness += w * resistance * mat3.squared_norm(back) / 3
+                    to_u = mat3.product(back, to_slope)
                     pull = mat3.times(to_u, pull)
                     bend = mat3.product(mat3.product(to_u, bend), mat3.transposed(to_u))
-                    twist = mat3.product(back, twist)
-
-                swell = math.log(det_plus / det_minus)
-                twist = mat3.blend(twist, 1.0, back, volume * swell)
-                stiffness = (stiffness + volume / 1.5) * mat3.squared_norm(back) / 3
-                # Symmetric Dirichlet energy of each half, (‖J‖² + ‖J⁻¹‖²) / 4.
-                cube_plus = mat3.product(mat3.product(back_plus, mat3.transposed(back_plus)), back_plus)
-                cube_minus = mat3.product(mat3.product(back_minus, mat3.transposed(back_minus)), back_minus)
-                twist = mat3.blend(twist, 1.0, mat3.blend(mat3.blend(plus, 1.0, minus, -1.0), 1.0, mat3.blend(cube_minus, 1.0, cube_plus, -1.0), 1.0), strain / 2)
-                stiffness += strain * (1 + (mat3.squared_norm(back_plus) ** 2 + mat3.squared_norm(back_minus) ** 2) / 6)
                 for c in range(3):
                     force[c, i, j, k] = pull[c]
                     stress[n, 3 * c], stress[n, 3 * c + 1], stress[n, 3 * c + 2] = twist[c]
-                curvature[0, i, j, k], curvature[1, i, j, k], curvature[2, i, j, k] = bend[0][0], bend[0][1], bend[1][1]
-                curvature[3, i, j, k], curvature[4, i, j, k], curvature[5, i, j, k] = bend[0][2], bend[1][2], bend[2][2]
-                curvature[6, i, j, k] = stiffness
+                block = bend[0][0], bend[0][1], bend[1][1], bend[0][2], bend[1][2], bend[2][2], stiffness
+                for c in range(7):
+                    curvature[c, i, j, k] = block[c]
+        agreement[i, 0], agreement[i, 1] = tissue, correlation
 
 
 @threaded
-def add_divergence(start: int, stop: int, stress: np.ndarray, spacing: np.ndarray, force: np.ndarray) -> None:
+def add_divergence(start: int, stop: int, stress: np.ndarray, per_mm: Vector, force: np.ndarray) -> None:
     """force += div(stress), by the transpose of the differences that gave ∇u."""
     nx, ny, nz = force.shape[1:]
     for i in range(start, stop):
@@ -156,4 +162,6 @@ def add_divergence(start: int, stop: int, stress: np.ndarray, spacing: np.ndarra
                     after, up = (n + step, 0.5) if at + 1 < size else (n, -0.5)
                     before, down = (n - step, 0.5) if at > 0 else (n, -0.5)
                     for c in range(3):
-                        force[c, i, j, k] += (up * stress[after, 3 * c + axis] - down * stress[before, 3 * c + axis]) / spacing[axis]
+                        entry = 3 * c + axis
+                        change = up * stress[after, entry] - down * stress[before, entry]
+                        force[c, i, j, k] += change * per_mm[axis]

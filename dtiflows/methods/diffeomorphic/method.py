@@ -1,65 +1,95 @@
-"""Symmetric diffeomorphic registration of whole tensors."""
+"""Symmetric diffeomorphic registration of whole tensors, coarse to fine."""
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from dtiflows.methods.diffeomorphic import forces
-from dtiflows.methods.diffeomorphic.midway import MARGIN, Midway, projected, resized, synthesised
+from dtiflows.methods.diffeomorphic.energy import Energy
+from dtiflows.methods.diffeomorphic.midway import MARGIN, Midway, resized, synthesised
 from dtiflows.methods.diffeomorphic.settings import Settings
 from dtiflows.methods.diffeomorphic.solver import gauss_newton_step, wavenumbers
-from dtiflows.methods.diffeomorphic.warping import WIDTH, Side, channels_of
-from dtiflows.spatial.filters import box_mean
+from dtiflows.methods.diffeomorphic.warping import Side, channels_of
 from dtiflows.spatial.pyramids import downsample
 from dtiflows.spatial.transform import Transform
 from dtiflows.spatial.unfolding import unfolded
 from dtiflows.tensors.image import TensorImage
 from dtiflows.threads import in_parallel
 
+# Lengths are shares of the brain's extent, so that one set of numbers serves a mouse and a person.
+_COARSEST = 1 / 15  # The voxels of the first resolution.
+_FINEST_DETAIL = 1 / 30  # Half the shortest wavelength in the field.
+_PRIOR = 0.415  # The weight of ∫ ‖∇³u‖² at `smoothness` 1.
+_NOISE_MISMATCH = 0.13  # The 1 − ρ that noise alone leaves between two scans of one head, at full resolution.
+_MOMENTUM = 0.4  # Noise inflates the curvature, so plain steps fall short.
+_LONGEST_STEP = 0.5  # In voxels, for each half of the map.
+
 
 def register(fixed: TensorImage, moving: TensorImage, start: Transform, settings: Settings) -> Transform:
-    s = settings
+    """The map from `fixed` to `moving` points, with the affine of `start` and carrying on from its field."""
     midway = Midway.between(fixed, moving, start.affine)
-    E = midway.extent
     sizes = midway.voxel_sizes(fixed.grid, moving.grid)
-    finest = s.res * np.sqrt(sizes[0] * sizes[1])
-    spacings = np.geomspace(max(E / 15, finest), finest, len(s.iterations))
-    framed = [image.framed(MARGIN * image.extent) for image in (fixed, moving)]
-    pyramid = [in_parallel(channels_of, framed)]
-    for spacing in spacings[-2::-1]:
-        pyramid.insert(0, [downsample(c, spacing * im.grid.voxel_size / z) for c, im, z in zip(pyramid[0], framed, sizes)])
+    finest = math.sqrt(sizes[0] * sizes[1])
+    spacings = _spacings(finest, _COARSEST * midway.extent, settings)
+    framed = in_parallel(lambda image: image.framed(MARGIN * image.extent), (fixed, moving))
+
+    def pyramid(side: int) -> list[Side]:
+        """One image at each resolution, finest first."""
+        channels, sides = channels_of(framed[side]), []
+        affine, sign = ((midway.to_fixed, -1.0), (midway.to_moving, 1.0))[side]
+        for spacing in spacings[::-1]:
+            if spacing > finest:
+                channels = downsample(channels, spacing * framed[side].grid.voxel_size / sizes[side])
+            sides.append(Side.of(channels, (fixed, moving)[side].view, affine, sign, settings.sharpening))
+        return sides
+
+    pyramids = in_parallel(pyramid, (0, 1))
     series = None
-    for level in range(s.skip_coarsest, len(spacings) - s.skip_finest):
-        spacing = spacings[level]
+    for spacing in spacings:
         grid = midway.grid(spacing)
-        modes = midway.grid(max(E / s.modes, 1.2 * spacing)).shape
+        modes = midway.grid(max(_FINEST_DETAIL * midway.extent, 1.2 * spacing)).shape
+        first = series is None and not settings.skip_coarsest
         series = midway.series_of(start, grid, modes) if series is None else resized(series, modes)
-        sides = [Side.of(c, im.view, a, sign, s.sharpen) for c, im, a, sign in zip(pyramid[level], (fixed, moving), (midway.to_fixed, midway.to_moving), (-1.0, 1.0))]
-        count = int(np.prod(grid.shape))
-        warped = np.empty((2, *grid.shape, WIDTH), np.float32)
-        terms = np.empty((count, forces.STATISTICS), np.float32)
-        force, stress = np.empty((3, *grid.shape), np.float32), np.empty((count, 9), np.float32)
-        curvature, tally = np.empty((7, *grid.shape), np.float32), np.empty((grid.shape[0], 6))
-        volume = np.prod(midway.size) / E**3
-        k2 = wavenumbers(modes, midway.size / E)
-        prior = (s.smoothness * 1e5 * volume / (E / 55) ** 2 * (k2 / 30**2) ** s.order).astype(np.float32)
-        per_voxel = 1e5 * volume / count
-        weights = np.array([s.fa_weight, s.md_weight, s.orientation_weight, s.torque, s.strain * per_voxel, s.volume * per_voxel, s.floor**2, s.eps, s.rho_power])
-        velocity = 0
-        for it in range(s.iterations[level]):
-            u = synthesised(series, grid.shape)
-            for side, out in zip(sides, warped):
-                side.warp(u, grid, out)
-            f, m = warped.reshape(2, count, WIDTH)
-            forces.products(count, f, m, terms)
-            sums = box_mean(terms.reshape(*grid.shape, -1), s.radius).reshape(count, -1)
-            forces.local_forces(grid.shape[0], u, grid.spacing, f, m, sums, weights, force, stress, curvature, tally)
-            forces.add_divergence(grid.shape[0], stress, grid.spacing, force)
-            step = s.step * gauss_newton_step(projected(force, modes) - prior * series, curvature, prior, midway.size, s.cg)
-            velocity = s.momentum * velocity + step
-            lengths = np.linalg.norm(synthesised(velocity, modes), axis=0)
-            velocity *= np.float32(min(1, 0.5 * spacing / (np.quantile(lengths, 0.999) + 1e-30)))
-            series = series + velocity
-            if s.verbose:
-                print(level, it, "rho", (tally[:, 1:4].sum(0) / tally[:, 0].sum()).round(4), "minJ %.2f" % tally[:, 5].min(), "step %.3f %.3f" % (lengths.mean(), lengths.max()), "prior %.0f" % (prior * series**2).sum())
+        series = _descend(
+            Energy([sides.pop() for sides in pyramids], grid, midway.extent, settings),
+            series, midway, spacing, _NOISE_MISMATCH * finest / spacing,
+            settings.iterations * (2 if first else 1), settings,
+        )  # fmt: skip
+    assert series is not None
     return unfolded(midway.transform_of(series, grid, framed[0].grid), fixed.grid, fixed.mask)
+
+
+def _spacings(finest: float, coarsest: float, settings: Settings) -> list[float]:
+    """Voxel sizes from coarse to fine, each at least half the one before."""
+    ratio = max(coarsest / finest, 1.0)
+    count = math.ceil(math.log2(ratio) - 0.1)
+    spacings = [finest * ratio ** (level / max(count, 1)) for level in range(count, -1, -1)]
+    spacings = spacings[: max(len(spacings) - settings.skip_finest, 1)]
+    return spacings[min(settings.skip_coarsest, len(spacings) - 1) :]
+
+
+def _descend(
+    energy: Energy, series: np.ndarray, midway: Midway, spacing: float, expected: float, iterations: int,
+    settings: Settings,
+) -> np.ndarray:  # fmt: skip
+    """Gauss-Newton steps with momentum.
+
+    Where the images disagree by more than the `expected` mismatch, they show different anatomies, between
+    which the map is rougher than between two scans of one head. The prior loosens with the excess.
+    """
+    modes, size = series.shape[1:], midway.size / midway.extent
+    roughness = wavenumbers(modes, size) ** 3 * np.float32(np.prod(size) / midway.extent**2)
+    velocity = np.zeros_like(series)
+    for _ in range(iterations):
+        here = energy.linearised(series)
+        looseness = min(max((here.mismatch / expected) ** 2, 1.0), settings.loosening)
+        prior = np.float32(_PRIOR * settings.smoothness / looseness) * roughness
+        step = gauss_newton_step(here.pull - prior * series, here.curvature, prior, midway.size)
+        velocity = _MOMENTUM * velocity + step
+        squares = (synthesised(velocity, modes) ** 2).sum(axis=0).ravel()
+        rank = int(0.999 * len(squares))  # A few wild cells outside the brain must not hold back the rest.
+        longest = math.sqrt(np.partition(squares, rank)[rank])
+        velocity *= min(1.0, _LONGEST_STEP * spacing / (longest + 1e-30))
+        series = series + velocity
+    return series

@@ -83,7 +83,9 @@ class Midway:
         if transform.field is None:
             return np.zeros((3, *modes), np.float32)
         here = grid.points(dtype=np.float32)
-        half = apply_affine(np.linalg.inv(self.to_moving), transform(apply_affine(self.to_fixed, here))) - here
+        half = (
+            apply_affine(np.linalg.inv(self.to_moving), transform(apply_affine(self.to_fixed, here))) - here
+        )
         u = here - fields.undisplaced(grid, Image(half / 2, grid))
         return projected(np.ascontiguousarray(np.moveaxis(u, -1, 0)), modes) / np.float32(np.prod(grid.shape))
 

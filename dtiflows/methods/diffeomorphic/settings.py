@@ -12,31 +12,49 @@ from dtiflows.methods.base import MethodSettings
 class Settings(MethodSettings):
     """A symmetric dense map that matches whole tensors, found by Gauss-Newton steps."""
 
-    iterations: tuple[int, ...] = (12, 10, 8)
-    smoothness: float = 1.0
-    order: float = 3.0
-    strain: float = 0.0
-    volume: float = 0.0
-    fa_weight: float = 1.0
-    md_weight: float = 1.0
-    orientation_weight: float = 1.0
-    torque: float = 1.0
-    sharpen: float = 0.1
-    radius: int = 2
-    eps: float = 0.02
-    floor: float = 0.01
-    rho_power: float = 1.0
-    modes: float = 30.0
-    cg: int = 15
-    momentum: float = 0.0
-    step: float = 1.0
-    res: float = 1.0
-    verbose: bool = False
-    skip_finest: int = 0
-    skip_coarsest: int = 0
+    references: ClassVar[tuple[str, ...]] = (
+        "Alexander DC, Pierpaoli C, Basser PJ, Gee JC (2001). Spatial transformations of diffusion tensor "
+        "magnetic resonance images. IEEE Transactions on Medical Imaging 20, 1131–1139.",
+    )
+
+    iterations: int = Field(
+        6, ge=1, le=500, description="Steps at each resolution; twice this at the coarsest."
+    )
+    smoothness: float = Field(
+        1.0, gt=0, description="The weight of the prior on the field's third derivatives."
+    )
+    loosening: float = Field(
+        16.0, ge=1, description="The most that `smoothness` is divided by, as the two anatomies differ."
+    )
+    stiffness: float = Field(1.0, ge=0, description="The weight of the penalty on stretching and squeezing.")
+    md_weight: float = Field(1.0, ge=0, description="The weight of mean diffusivity, beside FA's of 1.")
+    orientation_weight: float = Field(
+        1.0, ge=0, description="The weight of the tensor's shape and direction."
+    )
+    turning: bool = Field(True, description="Whether the gradient knows that the field turns the tensors.")
+    sharpening: float = Field(
+        0.3, ge=0, le=0.5, description="0 smooths the images by the cubic B-spline; 0.5 about undoes that."
+    )
+    skip_finest: int = Field(0, ge=0, le=4, description="Stop this many resolutions short of the finest.")
+    skip_coarsest: int = Field(0, ge=0, le=4, description="Start this many resolutions after the coarsest.")
+
+    def describe(self) -> str:
+        channels = ["FA"] + ["mean diffusivity"] * (self.md_weight > 0)
+        if self.orientation_weight:
+            channels.append(
+                "the anisotropic part of the tensor, reoriented at every iteration so as to preserve its "
+                "principal direction (Alexander et al. 2001)"
+            )
+        return (
+            "a symmetric diffeomorphic map, found by Gauss-Newton steps under a third-order smoothness prior, "
+            f"that maximised the local mutual information of {' and '.join(channels)}"
+        )
 
     def coarser(self, levels: int) -> Self:
-        return self.model_copy(update={"skip_finest": self.skip_finest + levels})
+        return self.model_copy(update={"skip_finest": min(self.skip_finest + levels, 4)})
 
     def resumed(self) -> Self:
-        return self.model_copy(update={"skip_coarsest": 1})
+        return self.model_copy(update={"skip_coarsest": max(self.skip_coarsest, 1)})
+
+    def on_fa_alone(self) -> Self:
+        return self.model_copy(update={"md_weight": 0.0, "orientation_weight": 0.0})

@@ -8,6 +8,9 @@ from dtiflows.jit import threaded
 from dtiflows.methods.diffeomorphic.midway import projected, synthesised
 from dtiflows.spatial.filters import separable
 
+_DAMPING = 0.02  # Of the mean curvature: it holds still what neither the images nor the prior decide.
+_ITERATIONS = 15
+
 
 def wavenumbers(modes: tuple[int, ...], size: np.ndarray) -> np.ndarray:
     """|k|² of each cosine, in a box of `size`."""
@@ -16,7 +19,7 @@ def wavenumbers(modes: tuple[int, ...], size: np.ndarray) -> np.ndarray:
 
 
 def gauss_newton_step(
-    pull: np.ndarray, curvature: np.ndarray, prior: np.ndarray, size: np.ndarray, iterations: int
+    pull: np.ndarray, curvature: np.ndarray, prior: np.ndarray, size: np.ndarray
 ) -> np.ndarray:
     """Solve (H + prior) step = `pull`, a series (3, ...).
 
@@ -39,7 +42,7 @@ def gauss_newton_step(
     step, residual = np.zeros_like(pull), pull.copy()
     direction = residual / typical
     size_now = first = np.vdot(residual, direction)
-    for _ in range(iterations):
+    for _ in range(_ITERATIONS):
         if size_now <= 1e-3 * first:
             break
         answer = times(direction)
@@ -52,9 +55,6 @@ def gauss_newton_step(
     return step
 
 
-_DAMPING = 0.02
-
-
 def _gathering(cells: int, voxels: int) -> np.ndarray:
     """The matrix that shares each voxel between the two nearest cells."""
     at = np.clip((np.arange(voxels) + 0.5) * cells / voxels - 0.5, 0, cells - 1)
@@ -62,7 +62,9 @@ def _gathering(cells: int, voxels: int) -> np.ndarray:
 
 
 @threaded
-def _resist(start: int, stop: int, cells: np.ndarray, per_area: np.ndarray, v: np.ndarray, out: np.ndarray) -> None:
+def _resist(
+    start: int, stop: int, cells: np.ndarray, per_area: np.ndarray, v: np.ndarray, out: np.ndarray
+) -> None:
     """H v − div(c ∇v), with H in `cells[:6]` and c in `cells[6]`."""
     nx, ny, nz = v.shape[1:]
     for i in range(start, stop):

@@ -39,7 +39,9 @@ def channels_of(image: TensorImage) -> Image:
         shape = tensors @ _FIVE.T * (1.5**0.5 / algebra.norm(tensors))[:, None]
         size = maps.mean_diffusivity(tensors)
         size = 0.25 * size / np.median(size)
-        return np.column_stack([np.sqrt(np.einsum("ni,ni->n", shape, shape)), size, shape, np.ones_like(size)])
+        return np.column_stack(
+            [np.sqrt(np.einsum("ni,ni->n", shape, shape)), size, shape, np.ones_like(size)]
+        )
 
     return image.map(channels)
 
@@ -74,13 +76,26 @@ class Side:
 @inline
 def five(t: Six) -> tuple[float, float, float, float, float]:
     """The coordinates of a traceless tensor."""
-    return (t[0] - t[2]) / _ROOT2, (t[0] + t[2] - 2 * t[5]) / _ROOT6, t[1] * _ROOT2, t[3] * _ROOT2, t[4] * _ROOT2
+    return (
+        (t[0] - t[2]) / _ROOT2,
+        (t[0] + t[2] - 2 * t[5]) / _ROOT6,
+        t[1] * _ROOT2,
+        t[3] * _ROOT2,
+        t[4] * _ROOT2,
+    )
 
 
 @inline
 def six(a: float, b: float, xy: float, xz: float, yz: float) -> Six:
     """The inverse of `five`."""
-    return a / _ROOT2 + b / _ROOT6, xy / _ROOT2, b / _ROOT6 - a / _ROOT2, xz / _ROOT2, yz / _ROOT2, -2 * b / _ROOT6
+    return (
+        a / _ROOT2 + b / _ROOT6,
+        xy / _ROOT2,
+        b / _ROOT6 - a / _ROOT2,
+        xz / _ROOT2,
+        yz / _ROOT2,
+        -2 * b / _ROOT6,
+    )
 
 
 @inline
@@ -97,7 +112,7 @@ def _slopes(u: np.ndarray, c: int, i: int, j: int, k: int, per_mm: Vector) -> Ve
 def half_jacobian(u: np.ndarray, sign: float, i: int, j: int, k: int, per_mm: Vector) -> Matrix:
     """I ± ∇u."""
     gradient = _slopes(u, 0, i, j, k, per_mm), _slopes(u, 1, i, j, k, per_mm), _slopes(u, 2, i, j, k, per_mm)
-    return mat3.blend(((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)), 1.0, gradient, sign)
+    return mat3.blend(mat3.EYE, 1.0, gradient, sign)
 
 
 @threaded
@@ -112,7 +127,9 @@ def _warp(
     for i in range(start, stop):
         for j in range(out.shape[1]):
             for k in range(out.shape[2]):
-                m = mat3.mix(mat3.through(grid, i, j, k), 1.0, (u[0, i, j, k], u[1, i, j, k], u[2, i, j, k]), sign)
+                m = mat3.mix(
+                    mat3.through(grid, i, j, k), 1.0, (u[0, i, j, k], u[1, i, j, k], u[2, i, j, k]), sign
+                )
                 point = mat3.through(affine, m[0], m[1], m[2])
                 at = mat3.through(to_voxels, point[0], point[1], point[2])
                 x, wx = spline_weights(min(max(at[0], 1.0), nx - 2.001))
@@ -133,12 +150,24 @@ def _warp(
                     w2, w3 = np.float32(wx[a] * wy[2]), np.float32(wx[a] * wy[3])
                     for n in range(np.uint64(len(line))):
                         p = first + n
-                        line[n] += w0 * flat[p] + w1 * flat[p + row] + w2 * flat[p + row + row] + w3 * flat[p + row + row + row]
+                        line[n] += (
+                            w0 * flat[p]
+                            + w1 * flat[p + row]
+                            + w2 * flat[p + row + row]
+                            + w3 * flat[p + row + row + row]
+                        )
                 for c in range(SEEN):
-                    line[c] = wz[0] * line[c] + wz[1] * line[WIDTH + c] + wz[2] * line[2 * WIDTH + c] + wz[3] * line[3 * WIDTH + c]
+                    line[c] = (
+                        wz[0] * line[c]
+                        + wz[1] * line[WIDTH + c]
+                        + wz[2] * line[2 * WIDTH + c]
+                        + wz[3] * line[3 * WIDTH + c]
+                    )
 
                 values, frame = voxel.eigen(six(line[2], line[3], line[4], line[5], line[6]))
-                forward = mat3.transposed(mat3.cofactors(mat3.product(linear, half_jacobian(u, sign, i, j, k, per_mm))))
+                forward = mat3.transposed(
+                    mat3.cofactors(mat3.product(linear, half_jacobian(u, sign, i, j, k, per_mm)))
+                )
                 shape = five(voxel.assembled(values, voxel.carried(forward, frame)))
                 out[i, j, k, FA], out[i, j, k, MD] = line[FA], line[MD]
                 for c in range(5):
