@@ -11,6 +11,10 @@ from dtiflows.tensors.image import TensorImage
 from dtiflows.tensors.maps import fractional_anisotropy, mean_diffusivity
 
 Metrics = dict[str, float | None]
+METRICS = (
+    "angle_deg", "fa_correlation", "aoe", "log_distance_wm", "log_distance_gm", "dice",
+    "jacobian_min", "jacobian_max", "log_jacobian_sd", "folds",
+)  # fmt: skip
 
 
 def pair_metrics(

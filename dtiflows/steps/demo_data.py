@@ -41,9 +41,9 @@ class Cohort:
 
 
 def write_phantom_cohort(root: Path, *, subjects: int = 4, voxel_size: float = 4.0, seed: int = 0) -> Cohort:
-    """Scan the phantom `subjects` times, each moved and deformed in its own way. The same seed, the same bytes.
+    """Scan the phantom `subjects` times, each moved and deformed in its own way.
 
-    The scans are stored RAS and LAS in turn.
+    The scans are stored RAS and LAS in turn. The same seed gives the same bytes.
     """
     root = Path(root)
     truth = root / "derivatives" / "phantom"

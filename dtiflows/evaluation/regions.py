@@ -1,0 +1,55 @@
+"""Diffusion measures by region, from a subject's own voxels."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from dtiflows.spatial.grid import Image
+from dtiflows.spatial.sampling import sample
+from dtiflows.spatial.transform import Transform
+from dtiflows.tensors import maps
+from dtiflows.tensors.image import TensorImage
+
+MAPS = {
+    "fa": maps.fractional_anisotropy,
+    "md": maps.mean_diffusivity,
+    "ad": maps.axial_diffusivity,
+    "rd": maps.radial_diffusivity,
+}
+COLUMNS = ("label", "voxels", "volume_mm3", *MAPS)
+_MOST_PARTS = 3  # Along each edge of a voxel.
+
+
+def region_means(subject: TensorImage, labels: Image, to_labels: Transform) -> list[dict[str, float | None]]:
+    """A row of `COLUMNS` for each label but 0. `to_labels` takes the subject's points to those of `labels`.
+
+    A mean is over the brain voxels whose centres fall in the region, so no tensor is interpolated; it is None
+    where there are none. For the volume, voxels larger than those of `labels` are counted in parts.
+    """
+    numbers = np.union1d(labels.data, [0])
+    places = Image(np.searchsorted(numbers, labels.data).astype(np.int32) + 1, labels.grid)
+    points, tensors = subject.grid.points(subject.mask, dtype=np.float32), subject.data[subject.mask]
+
+    def totals(region: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        return np.bincount(region, values, len(numbers) + 1)[1:]
+
+    centres = sample(places, to_labels(points), "nearest")
+    counts = totals(centres)
+    sums = {name: totals(centres, function(tensors)) for name, function in MAPS.items()}
+
+    parts = np.clip(np.rint(subject.grid.spacing / labels.grid.voxel_size), 1, _MOST_PARTS).astype(int)
+    offsets = np.array(list(itertools.product(*((np.arange(n) + 0.5) / n - 0.5 for n in parts))))
+    shifts = offsets @ subject.grid.affine[:3, :3].T
+    filled = np.mean([totals(sample(places, to_labels(points + s), "nearest")) for s in shifts], axis=0)
+    return [
+        {
+            "label": int(number),
+            "voxels": int(counts[n]),
+            "volume_mm3": float(filled[n] * subject.grid.voxel_volume),
+            **{name: float(total[n] / counts[n]) if counts[n] else None for name, total in sums.items()},
+        }
+        for n, number in enumerate(numbers)
+        if number
+    ]

@@ -1,0 +1,168 @@
+"""A study's numbers, for statistics: tables by region and of quality, log-Jacobian maps and 4-D stacks.
+
+A subject is known by its name, and rows and volumes keep the order in which the subjects are given.
+"""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from dtiflows.errors import InputError
+from dtiflows.evaluation import regions as by_region
+from dtiflows.evaluation.summary import METRICS
+from dtiflows.io.atomic import atomic_path, write_json
+from dtiflows.io.images import load_image, read_header, save_image
+from dtiflows.io.nifti import write_nifti
+from dtiflows.io.tables import read_label_names, write_table
+from dtiflows.io.tensors import load_tensors
+from dtiflows.io.text import read_json
+from dtiflows.io.transforms import load_transform, open_transform
+from dtiflows.reports.flags import find_flags
+from dtiflows.spatial.fields import determinants
+from dtiflows.spatial.grid import Grid, Image
+
+log = logging.getLogger(__name__)
+
+_WHO = ("subject", "session")
+_LEAST_JACOBIAN = 1e-3  # Stands for that of a voxel that folds, which has no logarithm.
+
+
+def load_labels(path: Path) -> Image:
+    """An image of whole numbers, in which 0 is no region."""
+    header = read_header(path)
+    if header.volumes != 1:
+        raise InputError(f"{path} has the shape {header.size}, but labels are one volume of whole numbers.")
+    values = load_image(header, dtype=None).data
+    if values.dtype.kind == "f":
+        whole = np.rint(values)
+        if np.abs(values - whole).max() > 1e-3 or np.abs(whole).max() >= 2.0**53:
+            raise InputError(
+                f"{path} holds values that are not whole numbers, so they are not labels. "
+                "If it was resampled, do that again with nearest-neighbour interpolation."
+            )
+        values = whole
+    if not values.any():
+        raise InputError(f"{path} has no region: all its values are 0.")
+    return Image(values.astype(np.int64), header.grid)
+
+
+def check_labels(labels: Path, names: Path | None = None) -> None:
+    """Refuse labels, or a table of their names, that could not be used at the end of a long run."""
+    present = set(np.unique(load_labels(labels).data).tolist()) - {0}
+    if names is not None:
+        unnamed = sorted(present - {label for label, name in read_label_names(names).items() if name})
+        if len(unnamed) == len(present):
+            raise InputError(f"{names} names none of the labels in {labels}, such as {unnamed[0]}.")
+        if unnamed:
+            some = ", ".join(map(str, unnamed[:8])) + (", ..." if unnamed[8:] else "")
+            log.warning("%s has no name for these labels, which keep their numbers: %s", names, some)
+
+
+def measure_regions(
+    out_file: Path, *, tensors: Path, inverse_warp: Path, labels: Path, layout: str | None = None
+) -> Path:
+    """Measure one subject's own `tensors` by region. `inverse_warp` takes its points to those of `labels`."""
+    rows = by_region.region_means(
+        load_tensors(tensors, layout), load_labels(labels), load_transform(inverse_warp)
+    )
+    if not any(row["voxels"] for row in rows):
+        log.warning("No region of %s falls in the brain. Are the labels in the atlas's space?", labels)
+    write_json(out_file, {"regions": rows})
+    return out_file
+
+
+def region_table(out_file: Path, regions: Mapping[str, Path], *, names: Path | None = None) -> Path:
+    """Join the subjects' files from `measure_regions` into one table, with a row a subject and region."""
+    named = {} if names is None else read_label_names(names)
+    values = by_region.COLUMNS[1:]
+    rows = (
+        (*_who(subject), row["label"], named.get(row["label"]) or row["label"], *(row[key] for key in values))
+        for subject, path in regions.items()
+        for row in read_json(path)["regions"]
+    )
+    write_table(out_file, (*_WHO, "label", "region", *values), rows)
+    return out_file
+
+
+def quality_table(
+    out_file: Path,
+    metrics: Mapping[str, Path],
+    *,
+    fits: Mapping[str, Path] | None = None,
+    missing: Mapping[str, str] | None = None,
+) -> Path:
+    """A row a subject, with its measures and the report's flags. `missing` gives each failure's reason."""
+    measured = {subject: read_json(path) for subject, path in metrics.items()}
+    warnings = {subject: read_json(path).get("warnings", []) for subject, path in (fits or {}).items()}
+    flags = find_flags(measured, warnings)
+    rows = [
+        (
+            *_who(subject),
+            "flagged" if flags[subject] else "ok",
+            *map(own.get, METRICS),
+            " ".join(flags[subject]),
+        )
+        for subject, own in measured.items()
+    ]
+    rows += [
+        (*_who(subject), "failed", *[None] * len(METRICS), why) for subject, why in (missing or {}).items()
+    ]
+    write_table(out_file, (*_WHO, "status", *METRICS, "reasons"), rows)
+    return out_file
+
+
+def save_log_jacobian(out_file: Path, *, warp: Path) -> Path:
+    """ln(the subject's volume / the atlas's) at each voxel of the field `warp`, its affine included."""
+    field = open_transform(warp)
+    if field.grid is None:
+        raise InputError(f"{warp} is an affine, and a map of the Jacobian needs a field.")
+    ratios = determinants(field.load().positions(field.grid))
+    save_image(out_file, Image(np.log(np.maximum(ratios, _LEAST_JACOBIAN)), field.grid))
+    return out_file
+
+
+def stack_maps(out_dir: Path, maps: Mapping[str, Mapping[str, Path]], *, prefix: str = "") -> list[Path]:
+    """One 4-D image for each kind of map, a mask of the voxels in which all have data, and the subjects' order.
+
+    `maps` gives each subject's 3-D image by kind, such as "fa". One volume is in memory at a time.
+    """
+    first = next(iter(maps.values()))
+    subjects, grid = list(first), read_header(next(iter(first.values()))).grid
+    shared = np.ones(grid.shape, bool)
+
+    def volumes(kind: str) -> Iterator[np.ndarray]:
+        for subject in subjects:
+            data = _map_on(grid, maps[kind][subject])
+            if kind in by_region.MAPS:  # Zero is a true value of the others.
+                shared[data == 0] = False
+            yield np.ascontiguousarray(data.T, "<f4")
+
+    stacks = [out_dir / f"{prefix}all_{kind}.nii.gz" for kind in maps]
+    for kind, path in zip(maps, stacks, strict=True):
+        with atomic_path(path) as partial, partial.open("wb") as file:
+            shape = (*grid.shape, len(subjects))
+            write_nifti(file, volumes(kind), shape, np.dtype("<f4"), grid, packed=True, intent=0, time_step=1)
+    mask, order = out_dir / f"{prefix}mask.nii.gz", out_dir / f"{prefix}subjects.tsv"
+    save_image(mask, Image(shared, grid))
+    write_table(order, ("volume", *_WHO), ((n, *_who(subject)) for n, subject in enumerate(subjects)))
+    return [*stacks, mask, order]
+
+
+def _map_on(grid: Grid, path: Path) -> np.ndarray:
+    header = read_header(path)
+    if header.volumes != 1 or not header.grid.matches(grid):
+        raise InputError(
+            f"{path} is not one volume on the grid of the other maps, so it cannot join their stack."
+        )
+    return load_image(header).data
+
+
+def _who(name: str) -> tuple[str, str | None]:
+    """The subject and the session in a BIDS name such as sub-01_ses-1. Any other name is a subject's."""
+    found = re.fullmatch(r"(sub-[^_]+)_(ses-[^_]+)", name)
+    return (found[1], found[2]) if found else (name, None)
