@@ -51,6 +51,11 @@ class StudySettings(Section):
     anchor_labels: File | None = Field(None, description="The anchor regions, in that template's space.")
     report: bool = Field(True, description="Write `report.html`.")
 
+    @property
+    def anchors(self) -> list[Path]:
+        """The anchor template and its labels, or nothing."""
+        return [path for path in (self.anchor_fa, self.anchor_labels) if path]
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if (self.anchor_fa is None) != (self.anchor_labels is None):

@@ -20,6 +20,9 @@ def register(
     init: Annotated[
         Path | None, Option(metavar="AFFINE", help="Start from this ITK affine or FLIRT matrix.")
     ] = None,
+    transform_format: Annotated[
+        str | None, Option(metavar="itk|fsl", help="Whose affine that is, if the file cannot tell.")
+    ] = None,
     fixed_channel: Annotated[
         list[Path] | None,
         Option(metavar="FILE", help="A further image of the fixed head, such as a T1. May be repeated."),
@@ -51,7 +54,7 @@ def register(
     """
     from dtiflows.io.provenance import record_run
     from dtiflows.steps.register import register_files
-    from dtiflows.steps.sources import Source, anchor_files
+    from dtiflows.steps.sources import Source
     from dtiflows.threads import set_threads
 
     flags = {
@@ -65,8 +68,8 @@ def register(
     }
     settings = options.resolve_settings(config, assignments, flags, dof=dof, seed=seed)
     set_threads(settings.execution.omp_nthreads)
-    target = Source.fixed(fixed, settings.study.format, fixed_channel or (), anchor_files(settings))
+    target = Source.fixed(fixed, settings.study.format, fixed_channel or (), settings.study.anchors)
     subject = Source(moving, settings.study.format, tuple(moving_channel or ()))
-    register_files(target, subject, out, settings, init=init, inspect=inspect)
+    register_files(target, subject, out, settings, init=init, init_format=transform_format, inspect=inspect)
     used = settings.resolved(["registration", *settings.registration.stages, "study"])
     record_run(out, "register", used, [*target.files, *subject.files, *([init] if init else [])])

@@ -11,6 +11,7 @@ from dtiflows import __version__
 from dtiflows.errors import InputError
 from dtiflows.io.atomic import write_json, write_text
 
+PAIR_ROLES = ("warp", "inverse_warp", "affine", "tensor", "metrics")
 _PLAIN = {"affine": "affine.txt", "metrics": "metrics.json", "fit": "fit.json"}
 _BIDS = {
     "tensor": "{head}_model-tensor_param-diffusivity{desc}_dwimap.nii.gz",
@@ -26,7 +27,7 @@ _BIDS = {
 _BIDS_MAP = "{head}_model-tensor_param-{role}{desc}_dwimap.nii.gz"
 _NOT_BIDS = (
     "*_dwimap.*", "*_xfm.*", "*_metrics.json", "*_logjacobian.*",
-    "logs/", "stats/", "work/", "report.html", "report_subjects/",
+    "logs/", "stats/", "work/", "regions.tsv", "quality.tsv", "report.html", "report_subjects/",
 )  # fmt: skip
 
 
@@ -57,10 +58,6 @@ class Destination:
             head=f"{self.prefix}_space-{self.space}" if self.space else self.prefix,
             desc=f"_desc-{self.description}" if self.description else "",
         )
-
-
-def sidecar_of(path: Path) -> Path:
-    return path.with_name(path.name.removesuffix(".nii.gz") + ".json")
 
 
 def describe_dataset(root: Path) -> None:

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from dtiflows.errors import InputError
-from dtiflows.io.derivatives import Destination, check_outputs
+from dtiflows.io.derivatives import PAIR_ROLES, Destination, check_outputs
 from dtiflows.io.images import save_image
-from dtiflows.io.transforms import load_transform
+from dtiflows.io.transforms import load_transform, save_affine
 from dtiflows.methods.base import MethodSettings
 from dtiflows.methods.registration import run_method
 from dtiflows.methods.table import METHODS
 from dtiflows.settings import Settings
 from dtiflows.spatial.grid import Grid, Image
 from dtiflows.spatial.transform import Transform
-from dtiflows.steps.results import PAIR_ROLES, PairResult, save_pair
+from dtiflows.steps.results import PairResult, save_pair
 from dtiflows.steps.sources import Source, on_fa_alone
 from dtiflows.tensors.image import TensorImage
 from dtiflows.threads import in_parallel
@@ -26,12 +27,21 @@ from dtiflows.threads import in_parallel
 log = logging.getLogger(__name__)
 
 
-def load_start(path: Path, fixed: Grid, moving: Grid) -> Transform:
+def load_start(path: Path, tool: str | None, fixed: Grid, moving: Grid) -> Transform:
     """An ITK affine or a FLIRT matrix between these two images."""
-    start = load_transform(path, fixed=fixed, moving=moving)
+    start = load_transform(path, tool, fixed=fixed, moving=moving)
     if start.field is not None:
         raise InputError(f"{path} is a field; a registration starts from an affine.")
     return start
+
+
+def _suited(settings: Settings, fixed: Source, moving: Source, methods: Sequence[str]) -> Settings:
+    if len(fixed.channels) != len(moving.channels):
+        raise InputError(
+            f"The fixed image has {len(fixed.channels)} extra channels and the moving image "
+            f"{len(moving.channels)}; give them in pairs."
+        )
+    return on_fa_alone(settings, methods, fixed.tensor) if fixed.fa_only else settings
 
 
 def register_files(
@@ -41,21 +51,16 @@ def register_files(
     settings: Settings,
     *,
     init: Path | None = None,
+    init_format: str | None = None,
     inspect: bool = False,
 ) -> PairResult:
     """Run the stages of `settings.registration`, and write the results and the report in `out_dir`."""
     to, stages = Destination(out_dir), settings.registration.stages
-    if len(fixed.channels) != len(moving.channels):
-        raise InputError(
-            f"The fixed image has {len(fixed.channels)} extra channels and the moving image "
-            f"{len(moving.channels)}; give them in pairs."
-        )
-    if fixed.fa_only:
-        settings = on_fa_alone(settings, fixed.tensor)
+    settings = _suited(settings, fixed, moving, stages)
     if inspect and not any(hasattr(METHODS[name].code, "inspect") for name in stages):
         raise InputError(f"--inspect: {stages[-1]} has no intermediate results to save.")
     grids = fixed.check(), moving.check()
-    transform = load_start(init, *grids) if init else None
+    transform = load_start(init, init_format, *grids) if init else None
     check_outputs(out_dir, map(to.path, PAIR_ROLES), [*fixed.files, *moving.files])
 
     target, subject = in_parallel(Source.load, (fixed, moving))
@@ -85,6 +90,35 @@ def register_files(
     return result
 
 
+def register_stage(
+    folder: Path,
+    method: str,
+    *,
+    fixed: Source,
+    moving: Source,
+    start: Path | None,
+    settings: MethodSettings | Mapping[str, Any] | None,
+    affine_only: bool,
+    to: Destination | None,
+) -> dict[str, Any]:
+    """Run one method, and write its results in `folder` or, with a study's further ones, in `to`."""
+    given = settings.model_dump() if isinstance(settings, MethodSettings) else settings or {}
+    whole = Settings({METHODS[method].section: given})
+    own = _suited(whole, fixed, moving, [method]).of_method(method)
+    target, subject = in_parallel(Source.load, (fixed, moving))
+    before = load_start(start, None, target.grid, subject.grid) if start else None
+    transform = run_method(method, target, subject, before, own)
+    if affine_only:
+        affine = Destination(folder).path("affine")
+        save_affine(affine, transform.affine)
+        return {"affine": affine}
+    if to is None:
+        return save_pair(Destination(folder), target, subject, transform, fa_only=fixed.fa_only).files
+    from dtiflows.steps.derivatives import save_normalised
+
+    return save_normalised(to, target, subject, transform, fa_only=fixed.fa_only)
+
+
 def _inspected(
     name: str,
     fixed: TensorImage,
@@ -100,10 +134,10 @@ def _inspected(
     with threadpool_limits(1, "blas"):
         transform, findings = METHODS[name].code.inspect(fixed, moving, start, settings)
     folder = out_dir / "inspect"
-    folder.mkdir(parents=True, exist_ok=True)
     for title, finding in findings.items():
         if isinstance(finding, Image):
             save_image(folder / f"{title}.nii.gz", finding)
         else:
-            write_table(folder / f"{title}.tsv", finding)
+            columns = list(finding[0]) if finding else []
+            write_table(folder / f"{title}.tsv", columns, ([row[key] for key in columns] for row in finding))
     return transform

@@ -10,15 +10,13 @@ import numpy as np
 
 from dtiflows.evaluation.summary import pair_metrics
 from dtiflows.io.atomic import write_json
-from dtiflows.io.derivatives import Destination
+from dtiflows.io.derivatives import PAIR_ROLES, Destination
 from dtiflows.io.tensors import save_tensors
 from dtiflows.io.transforms import save_affine, save_warp
 from dtiflows.spatial.transform import Transform
 from dtiflows.tensors.image import TensorImage
 from dtiflows.tensors.resampling import resample_tensors
 from dtiflows.threads import in_parallel
-
-PAIR_ROLES = ("warp", "inverse_warp", "affine", "tensor", "metrics")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +39,6 @@ def save_pair(
 ) -> PairResult:
     """Write the files of `PAIR_ROLES`, the large ones side by side."""
     files = {role: to.path(role) for role in PAIR_ROLES}
-    to.folder.mkdir(parents=True, exist_ok=True)
 
     def forward() -> tuple[TensorImage, dict[str, Any]]:
         moved = resample_tensors(moving, fixed.grid, transform)

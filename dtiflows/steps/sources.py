@@ -7,9 +7,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from dtiflows.errors import InputError
+from dtiflows.io.header import Header
 from dtiflows.io.images import load_image, read_header
 from dtiflows.io.tensors import check_tensors, load_tensors
 from dtiflows.methods.table import METHODS
@@ -21,24 +20,16 @@ from dtiflows.tensors.image import TensorImage
 log = logging.getLogger(__name__)
 
 
-def is_fa_map(path: Path) -> bool:
-    """Whether a fixed image or template is a NIfTI file with one value a voxel."""
-    return path.name.lower().endswith((".nii", ".nii.gz")) and np.prod(read_header(path).shape[3:]) == 1
-
-
-def check_scalars(path: Path) -> Grid:
-    """The grid of an image that must have one value a voxel, from its header."""
+def check_scalars(path: Path) -> Header:
+    """The header of an image that must have one value a voxel."""
     header = read_header(path)
-    if np.prod(header.shape[3:]) != 1:
-        raise InputError(f"{path}: its shape is {header.shape}, where one volume is needed.")
-    return header.grid
+    if header.volumes != 1:
+        raise InputError(f"{path} has the shape {header.size}, where one volume is needed.")
+    return header
 
 
 def load_scalars(path: Path) -> Image:
-    """An image with one value a voxel, as float32. What is not a number becomes zero."""
-    grid = check_scalars(path)
-    data = np.nan_to_num(load_image(path).data.astype(np.float32), posinf=0, neginf=0)
-    return Image(data.reshape(grid.shape), grid)
+    return load_image(check_scalars(path))
 
 
 def _load_fa(path: Path) -> TensorImage:
@@ -69,7 +60,7 @@ class Source:
         anchors: Iterable[Path] = (),
     ) -> Source:
         """A fixed image, which may be an FA map."""
-        return cls(path, layout, tuple(channels), tuple(anchors), is_fa_map(path))
+        return cls(path, layout, tuple(channels), tuple(anchors), read_header(path).volumes == 1)
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -79,7 +70,7 @@ class Source:
         """Refuse what the headers show to be wrong, and give the tensors' grid."""
         for path in self.files[1:]:
             check_scalars(path)
-        return check_scalars(self.tensor) if self.fa_only else check_tensors(self.tensor, self.layout)
+        return check_scalars(self.tensor).grid if self.fa_only else check_tensors(self.tensor, self.layout)
 
     def load(self) -> TensorImage:
         image = _load_fa(self.tensor) if self.fa_only else load_tensors(self.tensor, self.layout)
@@ -87,18 +78,13 @@ class Source:
         return replace(image, companions=companions | load_anchors(self.anchors))
 
 
-def anchor_files(settings: Settings) -> tuple[Path, ...]:
-    """The anchor template and its labels, or nothing."""
-    return tuple(path for path in (settings.study.anchor_fa, settings.study.anchor_labels) if path)
-
-
 def load_anchors(anchors: Iterable[Path]) -> dict[str, Image]:
     return dict(zip(("anchor-fa", "anchor-labels"), map(load_scalars, anchors), strict=False))
 
 
-def on_fa_alone(settings: Settings, fixed: Path) -> Settings:
-    """The settings with each stage of the registration set to compare FA and nothing else."""
-    for name in settings.registration.stages:
+def on_fa_alone(settings: Settings, methods: Iterable[str], fixed: Path) -> Settings:
+    """The settings with each of `methods` set to compare FA and nothing else."""
+    for name in methods:
         alone = settings.of_method(name).on_fa_alone()
         if alone is None:
             able = [other for other in METHODS if settings.of_method(other).on_fa_alone() is not None]
