@@ -1,0 +1,118 @@
+"""The report's HTML: one file that needs no network, and a page for each subject when there are many."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from dtiflows import __version__
+from dtiflows.io.atomic import write_text
+from dtiflows.reports.figures import JACOBIAN_LEGEND, Target
+from dtiflows.reports.flags import MEASURES, Metrics
+from dtiflows.reports.slices import CORONAL, PLANES
+from dtiflows.reports.wording import Methods
+from dtiflows.spatial.grid import Image
+
+# With more subjects than this, their pictures move to pages of their own.
+MOST_ON_ONE_PAGE = 30
+
+
+@dataclass(frozen=True)
+class Words:
+    """What a kind of report calls itself, the space it is in, what was moved there, and their section."""
+
+    title: str
+    target: str
+    subject: str = "subject"
+    section: str = "Subjects"
+
+
+ATLAS = Words("Atlas report", "atlas")
+TEMPLATE = Words("Normalisation report", "template")
+PAIR = Words("Registration report", "fixed image", "moved image", "Result")
+
+
+@dataclass(frozen=True)
+class Subject:
+    """One row of the table. `pictures` is called when they are drawn, so that few are in memory at once."""
+
+    rank: int
+    name: str
+    metrics: Metrics
+    flags: Sequence[str]
+    notices: Sequence[str]
+    pictures: Callable[[], Mapping[str, list[str]]]
+
+
+def write_report(
+    path: Path,
+    words: Words,
+    target: Target,
+    subjects: Sequence[Subject],
+    methods: Methods,
+    *,
+    facts: Mapping[str, str],
+    coverage: Image | None = None,
+    spread: Image | None = None,
+    rounds: Sequence[Mapping[str, Any]] = (),
+    missing: Mapping[str, str] | None = None,
+) -> None:
+    """Write the report on `subjects`, who come in the order of their ranks."""
+    shared = {
+        "words": words,
+        "backdrop": target.compared(target.image),
+        "columns": [m for m in MEASURES if any(m.value(s.metrics) is not None for s in subjects)],
+    }
+    folder = path.with_name(f"{path.stem}_subjects")
+    apart = subjects if len(subjects) > MOST_ON_ONE_PAGE else ()
+    for subject in apart:
+        page = _render("subject.html", subject=subject, count=len(subjects), first_page=path.name, **shared)
+        write_text(folder / f"{subject.rank}.html", page)
+    page = _render(
+        "report.html",
+        facts=facts,
+        figures=target.figures(coverage, spread),
+        glyphs=target.glyphs(),
+        rounds=rounds,
+        subjects=subjects,
+        missing=missing,
+        methods=methods,
+        folder=folder.name if apart else None,
+        **shared,
+    )
+    write_text(path, page)
+    _remove_pages_after(len(apart), folder)
+
+
+def _remove_pages_after(last: int, folder: Path) -> None:
+    """Remove what an earlier report on more subjects left, and nothing else."""
+    if folder.is_dir():
+        for page in folder.glob("*.html"):
+            if page.stem.isdecimal() and int(page.stem) > last:
+                page.unlink()
+        if not any(folder.iterdir()):
+            folder.rmdir()
+
+
+def _render(template: str, **values: Any) -> str:
+    return _environment().get_template(template).render(values)
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals.update(
+        version=__version__, planes=PLANES, glyph_plane=CORONAL, jacobian_legend=JACOBIAN_LEGEND
+    )
+    return environment
