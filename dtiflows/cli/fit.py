@@ -1,6 +1,56 @@
 """`dtiflows fit`."""
 
+from __future__ import annotations
 
-def fit() -> None:
-    """Not built yet."""
-    raise NotImplementedError
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from dtiflows.cli.options import Assignments, Config, OutFolder, Threads, resolve_settings
+
+
+def fit(
+    dwi: Annotated[Path, Argument(metavar="DWI", help="A 4-D diffusion series, as NIfTI.")],
+    out: OutFolder,
+    bval: Annotated[Path | None, Option(metavar="FILE", help="B-values, if not beside the series.")] = None,
+    bvec: Annotated[
+        Path | None, Option(metavar="FILE", help="FSL's vectors, if not beside the series.")
+    ] = None,
+    grad: Annotated[Path | None, Option(metavar="FILE.b", help="An MRtrix table, in place of both.")] = None,
+    mask: Annotated[Path | None, Option(metavar="FILE", help="Your own brain mask.")] = None,
+    method: Annotated[
+        str | None, Option(metavar="NAME", help="wls (the default), ols, nlls or restore.")
+    ] = None,
+    gradient_axes: Annotated[
+        str | None,
+        Option(metavar="AXES", help="Correct the gradient table: x,y,-z flips z; y,x,z swaps two."),
+    ] = None,
+    config: Config = None,
+    assignments: Assignments = None,
+    omp_nthreads: Threads = None,
+) -> None:
+    """Fit tensors to one scan.
+
+    Writes tensor.nii.gz, mask.nii.gz and the maps fa, md, ad, rd, v1 and colour_fa. The gradient table is
+    looked for beside the series, and checked against the fibres that it gives.
+
+    \b
+    Example:
+      dtiflows fit sub-01_dwi.nii.gz -o fitted/
+    """
+    settings = resolve_settings(
+        config, assignments, {"fit.method": method, "fit.gradient_axes": gradient_axes}
+    )
+
+    from dtiflows.io.bids import find_mask, find_series
+    from dtiflows.io.provenance import record_run
+    from dtiflows.steps.fit import fit_scan
+    from dtiflows.threads import set_threads
+
+    set_threads(omp_nthreads)
+    series = find_series(dwi, bval=bval, bvec=bvec, b=grad)
+    mask = mask or find_mask(dwi)
+    outputs = fit_scan([series], out, settings.fit, mask=mask)
+    record_run(out, "fit", settings.resolved(["fit"]), [*series.paths, *([mask] if mask else [])])
+    print(f"Tensors: {outputs.tensor}")

@@ -1,7 +1,79 @@
 """The `fit` section of the settings."""
 
+from __future__ import annotations
+
+import re
+from typing import Any, Literal
+
+from pydantic import Field, field_validator
+
 from dtiflows.section import Section
+
+Estimator = Literal["wls", "ols", "nlls", "restore"]
+
+_BASSER = (
+    "Basser PJ, Mattiello J, LeBihan D (1994). Estimation of the effective self-diffusion tensor from the "
+    "NMR spin echo. J Magn Reson B 103, 247–254."
+)
+_DIPY = (
+    "Garyfallidis E, Brett M, Amirbekian B, et al. (2014). Dipy, a library for the analysis of diffusion "
+    "MRI data. Front Neuroinform 8, 8."
+)
+_CHANG = (
+    "Chang LC, Jones DK, Pierpaoli C (2005). RESTORE: robust estimation of tensors by outlier rejection. "
+    "Magn Reson Med 53, 1088–1095."
+)
+_ESTIMATORS = {
+    "wls": ("weighted least squares on the log signal (Basser et al. 1994)", (_BASSER,)),
+    "ols": ("ordinary least squares on the log signal (Basser et al. 1994)", (_BASSER,)),
+    "nlls": ("non-linear least squares in DIPY (Garyfallidis et al. 2014)", (_DIPY,)),
+    "restore": ("RESTORE (Chang et al. 2005) in DIPY (Garyfallidis et al. 2014)", (_CHANG, _DIPY)),
+}
 
 
 class FitSettings(Section):
-    """The `fit` section."""
+    """How tensors are fitted to a diffusion series."""
+
+    method: Estimator = Field(
+        "wls",
+        description="Weighted, ordinary or non-linear least squares, or RESTORE, which rejects outliers.",
+    )
+    max_b: float | None = Field(
+        None,
+        gt=0,
+        description="Leave out volumes above this b-value (s/mm²). Unset: above the shell nearest to 1000.",
+    )
+    b0_threshold: float = Field(
+        50, ge=0, le=1000, description="Volumes up to this b-value (s/mm²) count as b=0."
+    )
+    gradient_axes: str = Field(
+        "x,y,z",
+        description="Corrects the gradient table: its axes in their true order and sign, such as x,y,-z.",
+    )
+
+    @field_validator("method", mode="before")
+    @classmethod
+    def _any_case(cls, name: Any) -> Any:
+        return name.strip().lower() if isinstance(name, str) else name
+
+    @field_validator("gradient_axes")
+    @classmethod
+    def _signed_permutation(cls, text: str) -> str:
+        axes = re.findall(r"-?[^\s,+]", text.lower().replace("−", "-"))
+        if sorted(axis[-1] for axis in axes) != ["x", "y", "z"]:
+            raise ValueError(
+                "give x, y and z once each, with a minus sign to flip one, as in x,y,-z or y,x,z"
+            )
+        return ",".join(axes)
+
+    @property
+    def references(self) -> tuple[str, ...]:
+        return _ESTIMATORS[self.method][1]
+
+    def describe(self) -> str:
+        """A phrase that completes "Tensors were fitted by …", true to these settings."""
+        limit = "the shell nearest to 1000" if self.max_b is None else f"{self.max_b:g}"
+        phrase = f"{_ESTIMATORS[self.method][0]}, from b-values up to {limit} s/mm²"
+        if self.gradient_axes != "x,y,z":
+            phrase += f", with the gradient table's axes taken as {self.gradient_axes}"
+        return phrase

@@ -1,0 +1,105 @@
+"""Brain masks from a diffusion series.
+
+Diffusion weighting darkens the scalp, the eyes and fluid, so the brain is the one large bright body in the
+mean weighted image. Each voxel is compared with the brain's level near it, not with one threshold, because a
+many-channel coil leaves the centre darker than the scalp. Every size is a share of the brain's extent.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from dtiflows.spatial.filters import gaussian
+from dtiflows.spatial.grid import Grid, bounding_box
+
+_NOISE_WIDTH, _SHAPE_WIDTH, _BIAS_WIDTH = 0.008, 0.035, 0.12
+_EDGE = 0.45  # Where the edge lies between the background's level and the brain's.
+_ROUNDS = 3
+
+
+def brain_mask(unweighted: np.ndarray, weighted: np.ndarray, grid: Grid) -> np.ndarray:
+    """The brain in one piece and without holes, from the mean b=0 image and the mean weighted image.
+
+    Where the field of view cuts the brain, the mask runs flat up to the cut.
+    """
+    weighted = np.maximum(weighted, 0)
+    recorded = (weighted > 0) | (unweighted > 0)
+    if not recorded.any():
+        return recorded
+    rough = _brighter_class(gaussian(weighted, 1.0, extend=True))
+    if not rough.any() or _lacks_background(unweighted, rough):
+        return recorded
+    mask = _largest(rough)
+    for _ in range(_ROUNDS):
+        extent = (np.count_nonzero(mask) * grid.voxel_volume) ** (1 / 3) / grid.spacing
+        tissue = _tissue(weighted, mask, extent) & recorded
+        if not tissue.any():
+            break
+        mask = _closed(_body(tissue, extent), extent)
+    return _filled(_largest(mask & recorded))
+
+
+def _brighter_class(image: np.ndarray) -> np.ndarray:
+    """Otsu's threshold, on square roots so that a coil's hot spots do not form a class of their own."""
+    values = np.sqrt(image)
+    counts, edges = np.histogram(values, 128, range=(0, float(values.max()) or 1.0))
+    below, sums = np.cumsum(counts, dtype=float), np.cumsum(counts * edges[1:], dtype=float)
+    between = (sums[-1] * below - sums * below[-1]) ** 2 / np.maximum(below * (below[-1] - below), 1)
+    return values >= edges[1 + between.argmax()]
+
+
+def _lacks_background(unweighted: np.ndarray, bright: np.ndarray) -> bool:
+    """Whether the image is tissue throughout, as a crop from inside the brain is."""
+    return bool(bright.all() or np.quantile(unweighted[~bright], 0.1) > 0.6 * np.median(unweighted[bright]))
+
+
+def _tissue(weighted: np.ndarray, mask: np.ndarray, extent: np.ndarray) -> np.ndarray:
+    """The voxels that are about as bright as the part of `mask` near them. `extent` is in voxels."""
+    typical = float(np.median(weighted[mask]))
+    share = gaussian(mask, _BIAS_WIDTH * extent)
+    # Far from the mask, the level tends to the typical one.
+    level = (gaussian(weighted * mask, _BIAS_WIDTH * extent) + 0.01 * typical) / (share + 0.01)
+    around = weighted[~mask & (share > 0.1)]
+    floor = min(float(np.median(around)), 0.8 * typical) if around.size else 0.0
+    return gaussian(weighted, _NOISE_WIDTH * extent, extend=True) > floor + _EDGE * np.maximum(
+        level - floor, 0.2 * typical
+    )
+
+
+def _body(tissue: np.ndarray, extent: np.ndarray) -> np.ndarray:
+    """The largest thick part of `tissue`, without what hangs on it by thin bridges: scalp, nerves, eyes."""
+    width = _SHAPE_WIDTH * extent
+    core = tissue & (gaussian(tissue, width, extend=True) > 0.75)
+    if not core.any():
+        return _largest(tissue)
+    return _largest(tissue & (gaussian(_largest(core), width, extend=True) > 0.05))
+
+
+def _closed(mask: np.ndarray, extent: np.ndarray) -> np.ndarray:
+    """`mask` with its sulci, cisterns and ventricles."""
+    width = _SHAPE_WIDTH * extent
+    grown = _filled(mask | (gaussian(mask, width, extend=True) > 0.16))
+    return _filled(mask | (gaussian(grown, width, extend=True) > 0.87))
+
+
+def _largest(mask: np.ndarray) -> np.ndarray:
+    labels, count = ndimage.label(mask)
+    return labels == 1 + np.bincount(labels[mask])[1:].argmax() if count > 1 else mask
+
+
+def _filled(mask: np.ndarray) -> np.ndarray:
+    """`mask` without holes. A ventricle that is open on the face of a slab is a hole too."""
+    filled = mask.copy()
+    inner = filled[bounding_box(mask)]
+    for axis in range(3):
+        for face in (np.moveaxis(inner, axis, 0)[end] for end in (0, -1)):
+            face[...] = _enclosed(face)
+    inner[...] = _enclosed(inner)
+    return filled
+
+
+def _enclosed(mask: np.ndarray) -> np.ndarray:
+    """All that cannot be reached from outside the array without crossing `mask`."""
+    labels, _ = ndimage.label(np.pad(~mask, 1, constant_values=True))
+    return (labels != labels.flat[0])[(slice(1, -1),) * mask.ndim]
