@@ -66,3 +66,10 @@ def has_suffix(path: Path, *suffixes: str) -> bool:
 def stem(path: Path) -> str:
     """The file's name without its suffix, and without a `.gz` after that."""
     return (path.with_suffix("") if path.suffix.lower() == ".gz" else path).stem
+
+
+def check_not_input(out: Path, *inputs: str | Path | None) -> None:
+    """Refuse to write `out` over one of `inputs`."""
+    for path in inputs:
+        if path is not None and os.path.realpath(path) == os.path.realpath(out):
+            raise InputError(f"{out} is also an input, and would be lost; choose another name")

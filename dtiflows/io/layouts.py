@@ -92,8 +92,13 @@ def sidecar_after(path: Path, layout: Layout) -> dict[str, Any] | None:
         raise InputError(f"{path} would share the sidecar {sidecar_path(path)} with {twin}; use another name")
     new = {key: value for key, value in old.items() if key.lower() not in _SIDECAR_KEYS}
     if needed:
-        axis = 3 if layout.name == "bids" else 4
-        encoding = {"EncodingAxis": axis, "Reference": "bvec", "TensorRank": 2, "Type": "tensor"}
+        encoding = {
+            "AntipodalSymmetry": True,
+            "EncodingAxis": 3 if layout.name == "bids" else 4,
+            "Reference": "bvec",
+            "TensorRank": 2,
+            "Type": "tensor",
+        }
         new |= {"OrientationEncoding": encoding, "Units": "mm^2/s"}
     return new
 

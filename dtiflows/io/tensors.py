@@ -16,7 +16,7 @@ from dtiflows.io.frames import LPS, frame_to_world
 from dtiflows.io.header import SYMMETRIC_MATRIX, Header
 from dtiflows.io.images import check_image_name, read_header, save_image
 from dtiflows.io.layouts import LAYOUTS, LOWER, UNITS, Layout, named_layout, own_layout
-from dtiflows.io.tensor_repair import positive_definite, repaired
+from dtiflows.io.tensor_repair import positive_definite, repair_tensors
 from dtiflows.spatial.grid import Grid, Image
 from dtiflows.tensors.algebra import rotation_operator
 from dtiflows.tensors.image import TensorImage
@@ -59,7 +59,7 @@ def load_tensors(
     with np.errstate(all="ignore"):
         planes = to_ours.astype(np.float32) @ planes
     if repair:
-        planes = repaired(planes, filled, header)
+        repair_tensors(planes, filled, header)
     data = np.zeros((*header.grid.shape, 6), np.float32)
     data.view(_VOXEL)[..., 0].T[filled] = np.ascontiguousarray(planes.T).view(_VOXEL)[:, 0]
     return TensorImage(data, header.grid)
@@ -150,10 +150,10 @@ def _stored_tensors(header: Header) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _sample(planes: np.ndarray) -> np.ndarray:
-    """Some stored tensors (6, n), without the specks that some fits put in the background for zero."""
+    """Some stored tensors (6, n), counting a run of equal ones once: some fits fill the background so."""
     sample = planes[:, :: planes.shape[1] // _SAMPLE + 1].astype(np.float64)
     size = np.abs(sample).max(axis=0)
-    return sample[:, size >= 0.01 * np.sort(size)[int(0.98 * (len(size) - 1))]]
+    return sample[:, np.abs(np.diff(size, prepend=0)) >= 1e-5 * size]
 
 
 def _shares(sample: np.ndarray) -> dict[str, float]:

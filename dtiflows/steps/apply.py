@@ -1,0 +1,175 @@
+"""Tensors, scalars, labels or streamlines through transforms, from file to file."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+
+from dtiflows.errors import InputError
+from dtiflows.io.chains import Chain, Link
+from dtiflows.io.files import check_not_input, stem
+from dtiflows.io.header import LABELS, SYMMETRIC_MATRIX, Header
+from dtiflows.io.images import check_image_name, load_image, read_header, save_image
+from dtiflows.io.streamlines import load_streamlines, names_streamlines, save_streamlines
+from dtiflows.io.tensors import load_tensors, output_layout, save_tensors
+from dtiflows.spatial.grid import Grid, Image
+from dtiflows.spatial.sampling import Interpolation
+from dtiflows.spatial.transform import resample
+from dtiflows.tensors.resampling import Reorientation, TensorInterpolation, resample_tensors
+
+log = logging.getLogger(__name__)
+
+# The interpolations that each kind of image takes; the first is its default.
+_INTERPOLATIONS: dict[str, tuple[Any, ...]] = {
+    "tensors": get_args(TensorInterpolation),
+    "scalars": ("linear", "cubic", "nearest"),
+    "labels": ("nearest",),
+}
+
+
+def apply_transforms(
+    source: str | Path,
+    transforms: Sequence[str | Path],
+    out: str | Path,
+    *,
+    reference: str | Path | None = None,
+    inverse: bool = False,
+    kind: str | None = None,
+    interpolation: str | None = None,
+    reorient: str | None = None,
+    layout: str | None = None,
+    to: str | None = None,
+    transform_format: str | None = None,
+    fixed: str | Path | None = None,
+    moving: str | Path | None = None,
+) -> dict[str, str]:
+    """Bring an image or streamlines from the moving space to the fixed one or, with `inverse`, back.
+
+    `transforms` are listed from the fixed space to the moving one, and text that starts with `inverse:`
+    inverts that file. The image is resampled once, onto the grid of `reference`, which by default is that of
+    the first transform. `layout` and `to` name the layouts of tensors in and out. `fixed` and `moving` are
+    the images between which FSL's transforms were found, where `reference` and `source` are not they.
+
+    Gives the choices that were made for the image, by the names of their arguments.
+    """
+    source, out = Path(source), Path(out)
+    links = [Link.open(name, transform_format) for name in transforms]
+    check_not_input(out, source, reference, fixed, moving, *(link.file.path for link in links))
+    wanted, fixed_grid, moving_grid = (
+        None if path is None else read_header(path).grid for path in (reference, fixed, moving)
+    )
+    wanted = wanted or (moving_grid if inverse else fixed_grid)
+
+    def chain_from(own: Grid | None) -> tuple[Chain, Grid | None]:
+        """The map from the result's points to the source's, and the result's grid if anything gives it."""
+        if inverse:
+            chain = Chain.load(links, fixed_grid or own, moving_grid or wanted).inverse()
+            return chain, wanted or (links[-1].end if links else own)
+        chain = Chain.load(links, fixed_grid or wanted, moving_grid or own)
+        return chain, wanted or (links[0].start if links else own)
+
+    if names_streamlines(source):
+        _refuse("streamlines", kind=kind, interpolation=interpolation, reorient=reorient, to=to)
+        lines = load_streamlines(source)
+        chain, grid = chain_from(lines.grid)
+        save_streamlines(out, lines.moved(chain.inverse(), grid))
+        return {}
+
+    check_image_name(out)
+    header = read_header(source)
+    if not links and wanted is None:
+        raise InputError(f"nothing would change {source}: give a transform with -t, or a grid with -r")
+    chain, grid = chain_from(header.grid)
+    if grid is None:
+        log.warning("No transform gives the result's grid, so %s keeps its own; choose one with -r.", source)
+        grid = header.grid
+    if kind is not None:
+        _choice("--kind", kind, tuple(_INTERPOLATIONS))
+    # Six volumes are never moved as scalars unless the user says so: tensors would point the wrong way.
+    if kind is None and (layout is not None or header.intent == SYMMETRIC_MATRIX or header.volumes == 6):
+        kind = "tensors"
+    if kind == "tensors":
+        return _apply_to_tensors(header, chain, grid, out, layout, to, interpolation, reorient)
+    _refuse("scalars and labels", reorient=reorient, to=to)
+    return _apply_to_values(header, chain, grid, out, kind, interpolation)
+
+
+def _apply_to_tensors(
+    header: Header, chain: Chain, grid: Grid, out: Path, layout: str | None, to: str | None,
+    interpolation: str | None, reorient: str | None,
+) -> dict[str, str]:  # fmt: skip
+    how = _choice("--interpolation of tensors", interpolation, _INTERPOLATIONS["tensors"])
+    turn = _choice("--reorient", reorient, get_args(Reorientation))
+    written = output_layout(out, to)
+    try:
+        tensors = load_tensors(header, layout)
+    except InputError as error:
+        if header.shape[3:] != (6,) or layout is not None:
+            raise
+        advice = "If it is a series and not tensors, give --kind scalars."
+        raise InputError(f"{str(error).rstrip('.')}. {advice}") from error
+    result = resample_tensors(tensors, grid, chain.on(grid), reorient=turn, interpolation=how)
+    _warn_if_lost(header, tensors, result)
+    save_tensors(out, result, written.name)
+    log.info("%s: tensors written as %s, with %s interpolation and %s reorientation", out, written, how, turn)
+    return {"kind": "tensors", "interpolation": how, "reorient": turn, "to": written.name}
+
+
+def _apply_to_values(
+    header: Header, chain: Chain, grid: Grid, out: Path, kind: str | None, interpolation: str | None
+) -> dict[str, str]:
+    image = load_image(header, dtype=None)
+    kind = kind or ("labels" if interpolation is None and _holds_labels(header, image) else "scalars")
+    how: Interpolation = _choice(f"--interpolation of {kind}", interpolation, _INTERPOLATIONS[kind])
+    if header.volumes > 1 and any(
+        header.path.with_name(stem(header.path) + s).exists() for s in (".bvec", ".b")
+    ):
+        log.warning(
+            "The gradient table of %s is not turned with it, and does not fit the result. Fit tensors "
+            "first, and move those.",
+            header.path,
+        )
+    elif header.volumes == 3:
+        log.info("%s: each volume is moved alone; if they are a vector, it is not turned", header.path)
+    result = resample(image, grid, chain.on(grid), how)
+    _warn_if_lost(header, image, result)
+    save_image(out, result, intent=LABELS if header.intent == LABELS else 0, time_step=header.time_step)
+    log.info("%s: written as %s, with %s interpolation", out, kind, how)
+    return {"kind": kind, "interpolation": how}
+
+
+def _holds_labels(header: Header, image: Image) -> bool:
+    """Labels are whole numbers that mostly equal their neighbours; the intensities of a scan do not."""
+    if header.intent == LABELS or stem(header.path).endswith(("_dseg", "_mask")):
+        return True
+    here, beside = image.data[1:], image.data[:-1]
+    both = (here != 0) & (beside != 0)
+    if 2 * np.count_nonzero(both & (here == beside)) < np.count_nonzero(both):
+        return False
+    if image.data.dtype.kind == "f" and not (image.data % 1).any():
+        log.warning("%s is stored as floats but looks like labels; if so, add --kind labels", header.path)
+    return image.data.dtype.kind != "f"
+
+
+def _choice(option: str, given: str | None, choices: tuple[Any, ...]) -> Any:
+    if given is not None and given not in choices:
+        raise InputError(f"{option} must be {' or '.join(choices)}, not {given!r}")
+    return given or choices[0]
+
+
+def _refuse(what: str, **options: str | None) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise InputError(f"--{name} means nothing for {what}")
+
+
+def _warn_if_lost(header: Header, image: Image, result: Image) -> None:
+    if not result.data.any() and image.data.any():
+        log.warning(
+            "The result is empty: nothing of %s falls on its grid. Are the transforms the right way round?",
+            header.path,
+        )
