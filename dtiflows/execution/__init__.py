@@ -1,1 +1,7 @@
-"""Running workflows: plugins, cache policy, locks and progress."""
+"""How workflows are run: the cache, the plugins, locks and progress."""
+
+import os
+
+# Unless these are set before it is imported, Nipype reports its use to a server.
+os.environ.setdefault("NO_ET", "1")
+os.environ.setdefault("NIPYPE_NO_ET", "1")

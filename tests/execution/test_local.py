@@ -1,0 +1,141 @@
+"""The linear and multiproc plugins: failures, deaths, limits and messages."""
+
+import logging
+import signal
+from itertools import combinations
+
+import pytest
+from nipype import IdentityInterface, Node, Workflow
+
+from dtiflows.errors import StepError
+from dtiflows.execution import local
+from dtiflows.execution.resources import Needs
+from dtiflows.execution.runner import Runner, run_workflow
+from tests.execution.toys import (
+    alive,
+    names,
+    outputs,
+    settings,
+    started,
+    study,
+    text_of,
+    toy,
+    until,
+    workflow,
+)
+
+
+def overlaps(outcome):
+    times = [values["times"] for values in outcome.outputs.values()]
+    return any(a[0] < b[1] and b[0] < a[1] for a, b in combinations(times, 2))
+
+
+@pytest.mark.parametrize(
+    ("plugin", "in_driver"), [("linear", False), ("multiproc", False), ("multiproc", True)]
+)
+def test_a_failure_is_named_spares_the_others_and_is_not_cached(tmp_path, plugin, in_driver):
+    with Runner(settings(plugin, nprocs=1), tmp_path) as runner:
+        outcome = runner.run(study(action="raise", local=in_driver))
+    assert (names(outcome.ran), names(outcome.waiting)) == ("Bb", "Am")
+    with pytest.raises(StepError) as error:
+        runner.raise_failures()
+    (failure,) = outcome.failures
+    assert f"sub-a, Fit: ZeroDivisionError: no voxels [left]\n    Log: {failure.log}" in str(error.value)
+    assert "Traceback" in failure.log.read_text()
+    assert names(run_workflow(study(), settings(), tmp_path).ran) == "Aam"
+
+
+def test_a_killed_worker_costs_one_step_which_is_tried_again(tmp_path, caplog):
+    flow = study(action="die once", signals=tmp_path)
+    assert text_of(run_workflow(flow, settings("multiproc", nprocs=2), tmp_path / "work")) == "aAbBm"
+    assert "Retry 1 of 2" in caplog.text
+
+
+def test_retries_are_bounded(tmp_path):
+    with Runner(settings("multiproc", nprocs=1, retries=1), tmp_path) as runner:
+        outcome = runner.run(study(action="die"))
+    assert names(outcome.ran) == "Bb"
+    assert "killed" in outcome.failures[0].cause
+    assert outcome.failures[0].log.read_text().count("started") == 2
+
+
+def test_workers_stay_warm_keep_to_their_limits_and_end(tmp_path):
+    def run(name, gigabytes):
+        nodes = [toy(f"{name}{index}", action="pause", needs=Needs(gigabytes)) for index in range(2)]
+        return runner.run(workflow(*nodes))
+
+    with Runner(settings("multiproc", nprocs=2, omp_nthreads=3, mem="4G"), tmp_path) as runner:
+        first, small, large = run("first", 1), run("small", 2), run("large", 3)
+    results = [values for outcome in (first, small, large) for values in outcome.outputs.values()]
+    workers = {values["process"] for values in results}
+    assert len(workers) == 2
+    assert {values["threads"] for values in results} == {3}
+    assert overlaps(small)
+    assert not overlaps(large)
+    assert not any(map(alive, workers))
+
+
+def test_a_step_that_runs_alone_gets_the_spare_cores(tmp_path, monkeypatch):
+    monkeypatch.setattr(local, "allocated_cores", lambda: 2)
+    monkeypatch.setattr(local, "thread_count", lambda: 2)
+    outcome = run_workflow(study(), settings("multiproc"), tmp_path)
+    assert [outputs(outcome, name)["threads"] for name in "abm"] == [1, 1, 2]
+
+
+def test_no_worker_starts_when_all_is_cached(tmp_path, monkeypatch):
+    run_workflow(study(), settings(), tmp_path)
+    monkeypatch.delattr(local, "_Worker")
+    assert names(run_workflow(study(), settings("multiproc"), tmp_path).cached) == "ABabm"
+
+
+def test_a_workers_warnings_reach_the_user_even_when_cached(tmp_path, caplog):
+    caplog.set_level(logging.INFO, "dtiflows")
+    for _ in range(2):
+        caplog.clear()
+        run_workflow(study(action="warn"), settings("multiproc", nprocs=1), tmp_path)
+        assert [record.message for record in caplog.records if record.levelno == logging.WARNING] == [
+            "sub-a: the gradients look flipped",
+            "sub-a: a library's worry",
+        ]
+        assert "only a notice" not in caplog.text
+    assert "only a notice" in (tmp_path / "study/a/_log.txt").read_text()
+
+
+def unchanged(path):
+    return path
+
+
+def test_nested_workflows_run_through_nipypes_own_entry_point(tmp_path):
+    inner, source, last = Workflow("inner"), toy("x"), toy("y")
+    inner.connect(Node(IdentityInterface(["file"]), "inputnode"), "file", last, "first")
+    outer = Workflow("outer", base_dir=str(tmp_path))
+    outer.connect(source, ("out", unchanged), inner, "inputnode.file")
+    outer.run(plugin=local.LinearPlugin(settings()))
+    assert (tmp_path / "outer/inner/y/out.txt").read_text() == "xy"
+    assert names(run_workflow(outer, settings(), tmp_path).cached) == "xy"
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_workers_end_with_the_driver_and_its_lock_is_not_in_the_way(tmp_path, start_driver, number):
+    driver = start_driver(tmp_path, "multiproc")
+    worker = started(tmp_path, "a")
+    until((tmp_path / "work/study/B/_record.pickle").exists)
+    driver.send_signal(number)
+    errors = driver.communicate(timeout=120)[1]
+    until(lambda: not alive(worker), seconds=30)
+    assert driver.returncode == (-9 if number == signal.SIGKILL else 128 + number)
+    assert "Traceback" not in errors
+    outcome = run_workflow(study(), settings(), tmp_path / "work", locks=["sub-a"])
+    assert (names(outcome.ran), text_of(outcome)) == ("Aam", "aAbBm")
+    assert [path.name for path in (tmp_path / "work/_drivers").iterdir()] == ["turn"]
+
+
+def test_a_second_driver_waits_only_for_the_same_subject(tmp_path, start_driver):
+    first = start_driver(tmp_path, "linear")
+    started(tmp_path, "a")
+    assert run_workflow(workflow(toy("c")), settings(), tmp_path / "work", locks=["sub-c"]).ran
+    second = start_driver(tmp_path, "linear")
+    assert f"Waiting for process {first.pid}" in second.stderr.readline()
+    (tmp_path / "go").touch()
+    assert "5 steps run, 0 cached" in first.communicate(timeout=120)[1]
+    assert "0 steps run, 5 cached" in second.communicate(timeout=120)[1]
