@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -29,6 +30,7 @@ class StudySettings(Section):
     """Subjects, template and tables."""
 
     participants: Names = Field((), description="The BIDS labels that `run` takes. By default, all.")
+    select: str = Field("", description="Take only the series with these entities, such as acq-b1000_dir-AP.")
     exclude: Names = Field((), description="Subjects or sessions that are left out, by name.")
     skip_failed: bool = Field(False, description="Build the atlas without the subjects that fail.")
     format: str | None = Field(None, description="The layout of input tensors that cannot tell it.")
@@ -55,6 +57,13 @@ class StudySettings(Section):
     def anchors(self) -> list[Path]:
         """The anchor template and its labels, or nothing."""
         return [path for path in (self.anchor_fa, self.anchor_labels) if path]
+
+    @property
+    def space_name(self) -> str:
+        if self.template and not self.space:
+            labelled = re.match(r"tpl-([A-Za-z0-9]+)", self.template.name)
+            return labelled[1] if labelled else "template"
+        return self.space or "study"
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -2,10 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
+
+from dtiflows.cli.execution_options import execution_flags
+from dtiflows.cli.options import resolve_settings
+
+if TYPE_CHECKING:
+    from dtiflows.settings import Settings
 
 AnchorFa = Annotated[
     Path | None, Option(metavar="FILE", help="For connectivity: the FA template of the anchor regions.")
@@ -38,3 +45,22 @@ SkipFailed = Annotated[bool, Option("--skip-failed", help="Build the atlas witho
 DryRun = Annotated[
     bool, Option("--dry-run", help="Check the inputs and list the steps, what is cached and the disk needed.")
 ]
+
+_FILES = ("template", "labels", "label_names", "channels", "anchor_fa", "anchor_labels")
+
+
+def study_settings(given: Mapping[str, Any], participants: Sequence[str] = ()) -> Settings:
+    """The settings from the options that `atlas` and `run` share, which `given` holds by their parameters' names."""
+    flags = {
+        "registration.method": given["method"],
+        "registration.affine": given["affine"],
+        "atlas.voxel_size": given["voxel_size"],
+        "study.format": given["layout"],
+        "study.participants": participants or None,
+        "study.report": False if given["no_report"] else None,
+        **{f"study.{key}": given[key] or None for key in (*_FILES, "exclude", "skip_failed")},
+        **execution_flags(given["plugin"], given["nprocs"], given["threads"], given["mem"]),
+    }
+    return resolve_settings(
+        given["config"], given["assignments"], flags, dof=given["dof"], seed=given["seed"]
+    )

@@ -14,9 +14,9 @@ from dtiflows.io.atomic import write_json, write_text
 PAIR_ROLES = ("warp", "inverse_warp", "affine", "tensor", "metrics")
 _PLAIN = {"affine": "affine.txt", "metrics": "metrics.json", "fit": "fit.json"}
 _BIDS = {
-    "tensor": "{head}_model-tensor_param-diffusivity{desc}_dwimap.nii.gz",
+    **dict.fromkeys(("tensor", "atlas"), "{head}_model-tensor_param-diffusivity{desc}_dwimap.nii.gz"),
     "colour_fa": "{head}_model-tensor_param-colourfa{desc}_dwimap.nii.gz",
-    "mask": "{head}_desc-brain_mask.nii.gz",
+    "mask": "{head}_desc-{description}_mask.nii.gz",
     "fit": "{head}_desc-fit_metrics.json",
     "metrics": "{head}{desc}_metrics.json",
     "log_jacobian": "{head}_logjacobian.nii.gz",
@@ -55,6 +55,7 @@ class Destination:
             prefix=self.prefix,
             space=self.space,
             role=role,
+            description=self.description or "brain",
             head=f"{self.prefix}_space-{self.space}" if self.space else self.prefix,
             desc=f"_desc-{self.description}" if self.description else "",
         )

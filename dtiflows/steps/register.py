@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -97,13 +97,12 @@ def register_stage(
     fixed: Source,
     moving: Source,
     start: Path | None,
-    settings: MethodSettings | Mapping[str, Any] | None,
+    settings: MethodSettings,
     affine_only: bool,
     to: Destination | None,
 ) -> dict[str, Any]:
     """Run one method, and write its results in `folder` or, with a study's further ones, in `to`."""
-    given = settings.model_dump() if isinstance(settings, MethodSettings) else settings or {}
-    whole = Settings({METHODS[method].section: given})
+    whole = Settings({METHODS[method].section: settings.model_dump()})
     own = _suited(whole, fixed, moving, [method]).of_method(method)
     target, subject = in_parallel(Source.load, (fixed, moving))
     before = load_start(start, None, target.grid, subject.grid) if start else None

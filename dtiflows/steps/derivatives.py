@@ -1,0 +1,100 @@
+"""A study's results, written where the user keeps them. Each step also lists every file that it wrote."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from dtiflows.io import workfiles
+from dtiflows.io.atomic import atomic_path, write_json
+from dtiflows.io.derivatives import Destination
+from dtiflows.io.images import save_image
+from dtiflows.io.layouts import sidecar_path
+from dtiflows.io.tensors import load_tensors, save_tensors
+from dtiflows.spatial.grid import Image
+from dtiflows.spatial.transform import Transform
+from dtiflows.steps.fit import MAPS
+from dtiflows.steps.results import save_pair
+from dtiflows.steps.tables import save_log_jacobian
+from dtiflows.tensors.image import TensorImage
+
+_SCALARS = ("fa", "md", "ad", "rd")
+_IN_WORLD = {"Reference": "xyz", "EncodingAxis": 3}
+_FIELD = "An ITK displacement field (LPS, mm), affine included, that resamples images "
+_SIDECARS: dict[str, dict[str, Any]] = {
+    "fa": {"Description": "Fractional anisotropy"},
+    "md": {"Description": "Mean diffusivity", "Units": "mm^2/s"},
+    "ad": {"Description": "Axial diffusivity", "Units": "mm^2/s"},
+    "rd": {"Description": "Radial diffusivity", "Units": "mm^2/s"},
+    "v1": {"Description": "Principal direction", "OrientationEncoding": {"Type": "unit3vector", **_IN_WORLD}},
+    "colour_fa": {
+        "Description": "FA, coloured by direction",
+        "OrientationEncoding": {"Type": "dec", **_IN_WORLD},
+    },
+    "mask": {"Description": "The voxels that hold a tensor", "Type": "Brain"},
+    "coverage": {"Description": "The share of subjects with a tensor in each voxel"},
+    "spread": {"Description": "The root mean square distance of the subjects' tensors from their mean"},
+    "log_jacobian": {"Description": "ln(the subject's volume / the template's), affine included"},
+    "warp": {"Description": _FIELD + "from the subject to the template"},
+    "inverse_warp": {"Description": _FIELD + "from the template to the subject"},
+}
+
+
+def _described(to: Destination, files: Mapping[str, Path]) -> list[Path]:
+    """The files, and in a BIDS tree their sidecars, which are written here. Tensors bring their own."""
+    if not to.prefix:
+        return list(files.values())
+    for role in files.keys() & _SIDECARS.keys():
+        write_json(sidecar_path(files[role]), _SIDECARS[role])
+    images = [path for role, path in files.items() if role in _SIDECARS or role == "tensor"]
+    return [*files.values(), *map(sidecar_path, images)]
+
+
+def _save_images(to: Destination, images: Iterable[tuple[str, Image]]) -> dict[str, Path]:
+    files = {}
+    for role, image in images:
+        save_image(files.setdefault(role, to.path(role)), image)
+    return files
+
+
+def _save_maps(to: Destination, image: TensorImage, names: Iterable[str]) -> dict[str, Path]:
+    return _save_images(to, ((name, image.map(MAPS[name])) for name in names))
+
+
+def save_fit(
+    *, to: Destination, tensor: Path, mask: Path, summary: Path, maps: Mapping[str, Path]
+) -> dict[str, Any]:
+    """A fit's files, under their BIDS names."""
+    files = {"tensor": to.path("tensor")}
+    save_tensors(files["tensor"], load_tensors(tensor, repair=False), to.layout)
+    for role, path in {"mask": mask, "fit": summary, **maps}.items():
+        with atomic_path(files.setdefault(role, to.path(role))) as partial:
+            shutil.copyfile(path, partial)
+    return {"tensor": files["tensor"], "files": _described(to, files)}
+
+
+def save_normalised(
+    to: Destination, fixed: TensorImage, moving: TensorImage, transform: Transform, *, fa_only: bool = False
+) -> dict[str, Any]:
+    """All that `register` writes of a pair, and the maps that statistics need."""
+    pair = save_pair(to, fixed, moving, transform, fa_only=fa_only)
+    maps = _save_maps(to, pair.moved, _SCALARS)
+    maps["log_jacobian"] = save_log_jacobian(to.path("log_jacobian"), warp=pair.files["warp"])
+    return {**pair.files, "maps": maps, "files": _described(to, pair.files | maps)}
+
+
+def save_subject(*, to: Destination, atlas: Path, subject: Path, transform: Path) -> dict[str, Any]:
+    """The same, from an atlas build's work files."""
+    fixed, moving = map(workfiles.fetch_tensors, (atlas, subject))
+    return save_normalised(to, fixed, moving, workfiles.fetch_transform(transform))
+
+
+def save_atlas(*, to: Destination, atlas: Path) -> dict[str, Any]:
+    """The mean tensors with their maps, mask, coverage and spread."""
+    image = workfiles.fetch_tensors(atlas)
+    files = {"tensor": to.path("atlas")} | _save_maps(to, image, MAPS)
+    save_tensors(files["tensor"], image, to.layout)
+    files |= _save_images(to, {"mask": Image(image.mask, image.grid), **image.companions}.items())
+    return {role: files[role] for role in ("tensor", "coverage", "spread")} | {"files": _described(to, files)}

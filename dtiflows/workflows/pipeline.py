@@ -1,0 +1,181 @@
+"""The pipelines behind `run` and `atlas`: check the inputs, take the locks, run the stages, keep the record."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal
+
+from dtiflows.errors import InputError, StepError
+from dtiflows.execution.runner import Runner
+from dtiflows.io.derivatives import Destination, check_outputs, describe_dataset
+from dtiflows.io.provenance import record_run
+from dtiflows.settings import Settings
+from dtiflows.steps.sources import Source, check_scalars, on_fa_alone
+from dtiflows.workflows.atlas import AtlasBuild, template_mean
+from dtiflows.workflows.pairwise import normalising
+from dtiflows.workflows.participant import init_participants_wf
+from dtiflows.workflows.plan import describe_plan
+from dtiflows.workflows.stages import Stages, Unfinished
+from dtiflows.workflows.study import Study, finish
+from dtiflows.workflows.subjects import bids_roster, tensor_roster
+
+log = logging.getLogger(__name__)
+
+
+def run_bids(
+    bids: Path,
+    out: Path,
+    level: Literal["participant", "group"],
+    settings: Settings,
+    *,
+    work_dir: Path | None = None,
+    dry_run: bool = False,
+) -> None:
+    """Take a BIDS dataset to derivatives in `out`: each subject's own, and at the group level the atlas."""
+    out = Path(os.path.abspath(out))
+    if out.resolve() == Path(bids).resolve():
+        raise InputError(
+            f"{out} is the dataset itself. Choose a folder such as {out / 'derivatives/dtiflows'}."
+        )
+    name = f"tpl-{settings.study.space_name}"
+    atlas = Destination(out / name, name, description="mean" if settings.study.template else None)
+    study = Study(bids_roster(bids, out, settings), settings, out, atlas)
+    _Pipeline(study, "run", group=level == "group").run(work_dir, dry_run)
+
+
+def build_atlas(
+    files: Sequence[Path],
+    out: Path,
+    settings: Settings,
+    *,
+    work_dir: Path | None = None,
+    dry_run: bool = False,
+) -> None:
+    """Build an atlas in `out` from tensor files, or from one table of them."""
+    out = Path(os.path.abspath(out))
+    study = Study(
+        tensor_roster([Path(file) for file in files], out, settings), settings, out, Destination(out)
+    )
+    _Pipeline(study, "atlas", group=True).run(work_dir, dry_run)
+
+
+class _Pipeline:
+    def __init__(self, study: Study, command: str, *, group: bool) -> None:
+        self._study, self._command, self._group = study, command, group
+        self._given, self._roster = study.settings, study.roster
+        wanted = study.settings.study
+        self._template = Source.fixed(wanted.template, wanted.format) if wanted.template else None
+        self._template_voxels = math.prod(self._template.check().shape) if self._template else 0
+        if self._template and self._template.fa_only:
+            stages = study.settings.registration.stages
+            self._study = replace(study, settings=on_fa_alone(study.settings, stages, self._template.tensor))
+        self._shared_inputs = [
+            path for path in (wanted.template, wanted.labels, wanted.label_names, *wanted.anchors) if path
+        ]
+
+    def run(self, work_dir: Path | None, dry_run: bool) -> None:
+        study, work_dir = self._study, work_dir or self._study.out / "work"
+        self._check(work_dir)
+        locks = [subject.name for subject in self._roster.subjects] + ["the atlas"] * self._group
+        with Runner(study.settings, work_dir, dry_run=dry_run) as runner, runner.lock(locks):
+            stages = Stages(runner)
+            if self._roster.bids and not dry_run:
+                describe_dataset(study.out)
+            finished = self._attempt(stages)
+            while not finished and self._drop_failed(runner):
+                finished = self._attempt(stages)
+            if dry_run:
+                print(describe_plan(study, stages, group=self._group, template_voxels=self._template_voxels))
+                return
+            if finished or not self._group:
+                self._record()
+        self._conclude(runner, finished)
+
+    def _check(self, work_dir: Path) -> None:
+        """All that the subjects' own headers have not shown."""
+        study, wanted = self._study, self._study.settings.study
+        for path in wanted.anchors:
+            check_scalars(path)
+        if wanted.labels:
+            from dtiflows.steps.tables import check_labels
+
+            check_labels(wanted.labels, wanted.label_names)
+        subjects = self._roster.subjects
+        written = [subject.normalised.path("tensor") for subject in subjects]
+        written += [study.atlas.path(role) for role in ("atlas", "fa", "mask") if self._group]
+        check_outputs(
+            study.out, written, [*self._shared_inputs, *(path for each in subjects for path in each.inputs)]
+        )
+        check_outputs(work_dir, (), ())
+
+    def _attempt(self, stages: Stages) -> bool:
+        """Run every stage with the subjects that are left. False if one did not finish."""
+        subjects, settings = self._roster.subjects, self._study.settings
+        try:
+            own = stages.run(init_participants_wf(subjects, settings, self._template_voxels))
+            if not self._group:
+                return True
+            if self._template:
+                files = own[normalising(settings.registration.method)]
+                done = template_mean(stages, subjects, files, self._template, settings)
+            else:
+                done = AtlasBuild(stages, subjects, settings).run()
+            finish(stages, self._study, done)
+        except Unfinished:
+            return False
+        return True
+
+    def _drop_failed(self, runner: Runner) -> bool:
+        """Take out the subjects that have failed, if the user allows it. True if the rest can go on.
+
+        The atlas then starts again, so that it is the one which excluding them would have given.
+        """
+        causes = {failure.subject: failure.cause for failure in runner.failures if failure.subject}
+        left = [subject for subject in self._roster.subjects if subject.name not in causes]
+        if not (self._group and self._given.study.skip_failed and 0 < len(left) < len(self._roster.subjects)):
+            return False
+        log.warning("Going on without %s.", ", ".join(sorted(causes)))
+        self._roster.subjects, self._roster.failed = left, causes
+        return True
+
+    def _record(self) -> None:
+        """Settings that repeat the run. Side-by-side participant runs each write only their subjects' files."""
+        study, roster = self._study, self._roster
+        settings = self._given.resolved([*study.sections, "study", "execution", "slurm"])
+        if self._group:
+            settings["study"]["exclude"] = list(roster.missing)
+            inputs = [path for subject in roster.subjects for path in subject.inputs]
+            record_run(study.out, self._command, settings, [*inputs, *self._shared_inputs])
+            return
+        del settings["study"]["participants"]
+        for subject in roster.subjects:
+            record_run(
+                study.out / "logs",
+                self._command,
+                settings,
+                [*subject.inputs, *self._shared_inputs],
+                subject.name,
+            )
+
+    def _conclude(self, runner: Runner, finished: bool) -> None:
+        study, complaints = self._study, []
+        try:
+            runner.raise_failures()
+        except StepError as error:
+            complaints.append(str(error))
+        complaints += [f"{name} was left out: {reason}" for name, reason in self._roster.refused.items()]
+        if finished:
+            log.info("The results are in %s.", study.out)
+        elif (
+            self._group
+            and not self._given.study.skip_failed
+            and any(each.subject for each in runner.failures)
+        ):
+            complaints.append("To go on without these subjects, add --skip-failed, or --exclude for each.")
+        if complaints:
+            raise StepError("\n".join(complaints))

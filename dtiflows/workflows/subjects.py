@@ -1,0 +1,158 @@
+"""Who is in a study: subjects from tensor files or a BIDS dataset, checked before any long work."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from dtiflows.errors import InputError
+from dtiflows.io.bids import Scan, find_scans
+from dtiflows.io.derivatives import Destination
+from dtiflows.io.dwi import check_series
+from dtiflows.io.subjects import TABLE_SUFFIXES, read_subject_table
+from dtiflows.settings import Settings
+from dtiflows.steps.sources import Source, check_scalars
+from dtiflows.study_settings import StudySettings
+from dtiflows.workflows.naming import name_files
+
+log = logging.getLogger(__name__)
+
+# What `atlas` writes beside the subjects' folders.
+_RESERVED = ("work", "stats", "report_subjects", "report.html", "metrics.json", "regions.tsv", "quality.tsv")
+_SHEETS = (".xlsx", ".xls", ".ods")
+
+
+@dataclass(frozen=True)
+class Subject:
+    """One head in one session. With a `scan`, its `source` is the file that the fit will write in `native`."""
+
+    name: str
+    source: Source
+    voxels: int
+    normalised: Destination
+    scan: Scan | None = None
+    native: Destination | None = None
+    volumes: int = 1
+
+    @property
+    def inputs(self) -> list[Path]:
+        """The user's files."""
+        if self.scan is None:
+            return list(self.source.files)
+        mask = [self.scan.mask] if self.scan.mask else []
+        return [*(path for series in self.scan.series for path in series.paths), *mask, *self.source.channels]
+
+
+@dataclass
+class Roster:
+    """The subjects that take part, sorted by name, and those that do not. `refused` have unusable files."""
+
+    study: StudySettings
+    subjects: list[Subject] = field(default_factory=list)
+    excluded: list[str] = field(default_factory=list)
+    refused: dict[str, str] = field(default_factory=dict)
+    failed: dict[str, str] = field(default_factory=dict)
+    bids: bool = False
+
+    @property
+    def missing(self) -> dict[str, str]:
+        """Why each absent subject is."""
+        return dict(sorted((dict.fromkeys(self.excluded, "Excluded.") | self.refused | self.failed).items()))
+
+    def aliases(self, name: str) -> set[str]:
+        """What --exclude may call a subject: in BIDS, a session also goes by its subject, with or without sub-."""
+        names = {name, name.partition("_")[0]} if self.bids else {name}
+        return names | {each.removeprefix("sub-") for each in names}
+
+    def excludes(self, name: str) -> bool:
+        """Whether the user has left this subject out, which is then noted."""
+        if found := not self.aliases(name).isdisjoint(self.study.exclude):
+            self.excluded.append(name)
+        return found
+
+    def refuse(self, name: str, error: InputError) -> None:
+        """A subject's files cannot be used: that ends the run, unless the user has allowed for it."""
+        if self.excludes(name):
+            return
+        if not self.study.skip_failed:
+            raise error
+        log.warning("%s is left out: %s", name, error)
+        self.refused[name] = str(error)
+
+    def close(self) -> Roster:
+        """Sort the subjects, and refuse an empty study or an exclusion that matches nobody."""
+        self.subjects.sort(key=lambda subject: subject.name)
+        matched = {alias for name in self.excluded for alias in self.aliases(name)}
+        # One task of a job array does not see the others' subjects.
+        if (
+            unknown := [name for name in self.study.exclude if name not in matched]
+        ) and not self.study.participants:
+            some = ", ".join(subject.name for subject in self.subjects[:8]) + ", …" * (len(self.subjects) > 8)
+            raise InputError(f"--exclude {unknown[0]}: there is no such subject. The subjects are {some}.")
+        if not self.subjects:
+            raise InputError("No subject is left: all are excluded, or have files that cannot be used.")
+        return self
+
+
+def _channels(name: str, study: StudySettings) -> tuple[Path, ...]:
+    return tuple(Path(str(pattern).replace("{subject}", name)) for pattern in study.channels)
+
+
+def _named(files: Sequence[Path]) -> dict[str, Path]:
+    tables = [path for path in files if path.suffix.lower() in (*TABLE_SUFFIXES, *_SHEETS)]
+    if not tables:
+        return name_files(files, _RESERVED)
+    if len(files) > 1:
+        raise InputError(f"{tables[0]} is a table of subjects, and must be the only input.")
+    named = read_subject_table(tables[0])
+    if taken := [name for name in named if name.casefold() in _RESERVED]:
+        raise InputError(f"{tables[0]}: '{taken[0]}' cannot name a subject, since a result has that name.")
+    return named
+
+
+def tensor_roster(files: Sequence[Path], out: Path, settings: Settings) -> Roster:
+    """The subjects of tensor files, or of one table that lists them."""
+    study, roster = settings.study, Roster(settings.study)
+    for name, path in _named(files).items():
+        if roster.excludes(name):
+            continue
+        source = Source(path.absolute(), study.format, _channels(name, study))
+        try:
+            voxels = math.prod(source.check().shape)
+        except InputError as error:
+            roster.refuse(name, error)
+        else:
+            roster.subjects.append(Subject(name, source, voxels, Destination(out / name)))
+    return roster.close()
+
+
+def bids_roster(root: Path, out: Path, settings: Settings) -> Roster:
+    """One subject for each session of a BIDS dataset that has diffusion data."""
+    study, roster = settings.study, Roster(settings.study, bids=True)
+    for scan in find_scans(root, study.participants, study.select, refuse=roster.refuse):
+        if roster.excludes(scan.name):
+            continue
+        channels = _channels(scan.name, study)
+        try:
+            headers = [series.header for series in check_series(scan.series, settings.fit)]
+            for path in (*channels, *([scan.mask] if scan.mask else [])):
+                check_scalars(path)
+        except InputError as error:
+            roster.refuse(scan.name, error)
+            continue
+        native = Destination(out / scan.folder, scan.name)
+        roster.subjects.append(
+            Subject(
+                scan.name,
+                Source(native.path("tensor"), channels=channels),
+                math.prod(headers[0].grid.shape),
+                Destination(native.folder, scan.name, study.space_name),
+                scan,
+                native,
+                sum(header.volumes for header in headers),
+            )
+        )
+    return roster.close()
