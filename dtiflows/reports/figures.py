@@ -16,7 +16,7 @@ from dtiflows.spatial.transform import Transform
 from dtiflows.tensors.image import TensorImage
 from dtiflows.tensors.maps import colour_fa, fractional_anisotropy
 
-# The widths of a subject's pictures and of the atlas's, in pixels.
+# The widths, in pixels, of pictures that take half of the page and all of it.
 SMALL, LARGE = 256, 400
 # The FA that is drawn at full brightness.
 BRIGHTEST_FA = 0.8
@@ -42,6 +42,7 @@ class Figure:
     caption: str
     pictures: list[str]
     legend: Legend | None = None
+    wide: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,24 +58,25 @@ class Target:
 
     def compared(self, image: TensorImage) -> list[str]:
         """One side of a flicker: the target itself, or a subject in its space."""
-        return _encoded(anisotropy(image, self.frame, colour=not self.fa_only), SMALL)
+        return _encoded(anisotropy(image, self.frame, colour=not self.fa_only), LARGE)
 
     def figures(self, coverage: Image | None = None, spread: Image | None = None) -> list[Figure]:
         """The target's own maps."""
         grey = _encoded(anisotropy(self.image, self.frame, colour=False), LARGE)
-        figures = [Figure("FA", "Fractional anisotropy.", grey, Legend(GREY, ("0", f"{BRIGHTEST_FA}")))]
+        legend = Legend(GREY, ("0", f"{BRIGHTEST_FA}"))
+        figures = [Figure("FA", "Fractional anisotropy.", grey, legend, wide=True)]
         if not self.fa_only:
             colour = _encoded(anisotropy(self.image, self.frame, colour=True), LARGE)
             caption = "Red runs left–right, green front–back, blue up–down."
-            figures.append(Figure("Colour FA", caption, colour))
+            figures.append(Figure("Colour FA", caption, colour, wide=True))
         if coverage is not None:
             caption = "The share of the subjects who have brain at each point."
-            pictures = _encoded(COOL(self.frame.cut(coverage)), LARGE)
+            pictures = _encoded(COOL(self.frame.cut(coverage)), SMALL)
             figures.append(Figure("Coverage", caption, pictures, Legend(COOL, ("none", "half", "all"))))
         if spread is not None:
             top = _top(spread.data[spread.data > 0], 98)
             caption = "Root-mean-square distance from the subjects’ tensors to their mean."
-            pictures = _encoded(WARM(self.frame.cut(spread) / top), LARGE)
+            pictures = _encoded(WARM(self.frame.cut(spread) / top), SMALL)
             figures.append(Figure("Spread", caption, pictures, Legend(WARM, ("0", f"{top:.2g}"))))
         return figures
 
@@ -105,7 +107,7 @@ def subject_pictures(
 
 def _mask(native: TensorImage, scan: Image | None) -> np.ndarray:
     mask = Image(native.mask, native.grid)
-    frame = Frame.around(mask, margin=0.1)
+    frame = Frame.around(mask)
     inside = frame.cut(mask, SMALL) > 0.5
     if scan is None:
         grey = frame.cut(native.map(fractional_anisotropy), SMALL) / BRIGHTEST_FA

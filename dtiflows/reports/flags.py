@@ -14,6 +14,8 @@ Metrics = Mapping[str, Any]
 # An outlier is this many robust standard deviations worse than the median of at least this many others.
 _DEVIATIONS, _FEWEST_OTHERS = 3.0, 3
 _MAD_TO_SD = 1.4826
+# Its distance from a perfect score is also greater than theirs by at least this share.
+_LEAST_SHARE = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -57,33 +59,33 @@ MEASURES = (ANGLE, CORRELATION, OVERLAP, DISTORTION, FOLDS)
 class _Rule:
     """When a measure is bad: past `limit` in any study, or an outlier by more than `least_gap`.
 
-    `worse` is 1 if high values are bad, and −1 if low ones are. The least gap keeps a very uniform study
-    from flagging differences that do not matter.
+    The least gap keeps a very uniform study from flagging differences that do not matter.
     """
 
     measure: Measure
-    worse: int
+    perfect: float
     limit: float
     least_gap: float
     complaint: str
 
     def reason(self, value: float, others: np.ndarray) -> str | None:
-        show = self.measure.form.format
+        show, worse = self.measure.form.format, np.sign(self.limit - self.perfect)
         if len(others) >= _FEWEST_OTHERS:
             usual = np.median(others)
             spread = _MAD_TO_SD * np.median(np.abs(others - usual))
-            if self.worse * (value - usual) > max(_DEVIATIONS * spread, self.least_gap):
+            gap = max(_DEVIATIONS * spread, _LEAST_SHARE * abs(usual - self.perfect), self.least_gap)
+            if worse * (value - usual) > gap:
                 return f"{self.complaint}: {show(value)}, where the others have {show(usual)}."
-        if self.worse * (value - self.limit) > 0:
+        if worse * (value - self.limit) > 0:
             return f"{self.complaint}: {show(value)}, where the limit is {show(self.limit)}."
         return None
 
 
 _RULES = (
-    _Rule(ANGLE, 1, 45.0, 5.0, "Fibre directions disagree"),
-    _Rule(CORRELATION, -1, 0.25, 0.1, "FA correlates poorly"),
-    _Rule(OVERLAP, -1, 0.6, 0.08, "The masks overlap poorly"),
-    _Rule(DISTORTION, 1, 1.0, 0.15, "The warp is strongly distorted"),
+    _Rule(ANGLE, 0, 45.0, 4.0, "Fibre directions disagree"),
+    _Rule(CORRELATION, 1, 0.25, 0.05, "FA correlates poorly"),
+    _Rule(OVERLAP, 1, 0.6, 0.05, "The masks overlap poorly"),
+    _Rule(DISTORTION, 0, 1.0, 0.1, "The warp is strongly distorted"),
 )
 
 

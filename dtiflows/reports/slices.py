@@ -12,7 +12,7 @@ from dtiflows.spatial.sampling import sample
 
 # The letters at the low and the high end of each world axis.
 _ENDS = ("LR", "PA", "IS")
-_MOST_SAMPLES = 256
+_MOST_SAMPLES, _MARGIN = 256, 0.08
 
 
 @dataclass(frozen=True)
@@ -45,12 +45,12 @@ class Frame:
     samples: int
 
     @classmethod
-    def around(cls, mask: Image, margin: float = 0.07) -> Frame:
-        """The frame that holds a brain, with the share `margin` of its length to spare on each side."""
+    def around(cls, mask: Image) -> Frame:
+        """The frame that holds a brain, with room for the labels around it."""
         grid = mask.grid
         points = grid.points(mask.data) if mask.data.any() else grid.corners()
         low, high = points.min(axis=0), points.max(axis=0)
-        side = (float((high - low).max()) + grid.voxel_size) * (1 + 2 * margin)
+        side = (float((high - low).max()) + grid.voxel_size) * (1 + 2 * _MARGIN)
         step = max(float(grid.spacing.min()), side / _MOST_SAMPLES)
         samples = 2 * int(np.ceil(side / step / 2)) + 1
         voxels = apply_affine(grid.to_voxels, np.stack([(low + high) / 2, points.mean(axis=0)]))

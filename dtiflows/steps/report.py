@@ -128,7 +128,8 @@ def pair_report(
     pictures = partial(subject_pictures, target, moving, moved, transform)
     row = Subject(1, name, metrics, find_flags({name: metrics})[name], (), pictures)
     facts = {"Fixed": names[0], "Moving": name} | _set_up(settings, fixed.grid)
-    write_report(out_file, PAIR, target, [row], pair_methods(settings), facts=facts)
+    channels = sum(companion.startswith("channel-") for companion in moving.companions)
+    write_report(out_file, PAIR, target, [row], pair_methods(settings, channels), facts=facts)
     return out_file
 
 
