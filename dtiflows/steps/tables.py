@@ -96,7 +96,7 @@ def quality_table(
     fits: Mapping[str, Path] | None = None,
     missing: Mapping[str, str] | None = None,
 ) -> Path:
-    """A row a subject, with its measures and the report's flags. `missing` gives each failure's reason."""
+    """A row a subject, with its measures and the report's flags. `missing` says why others are not here."""
     measured = {subject: read_json(path) for subject, path in metrics.items()}
     warnings = {subject: read_json(path).get("warnings", []) for subject, path in (fits or {}).items()}
     flags = find_flags(measured, warnings)
@@ -110,7 +110,7 @@ def quality_table(
         for subject, own in measured.items()
     ]
     rows += [
-        (*_who(subject), "failed", *[None] * len(METRICS), why) for subject, why in (missing or {}).items()
+        (*_who(subject), "missing", *[None] * len(METRICS), why) for subject, why in (missing or {}).items()
     ]
     write_table(out_file, (*_WHO, "status", *METRICS, "reasons"), rows)
     return out_file
@@ -127,7 +127,7 @@ def save_log_jacobian(out_file: Path, *, warp: Path) -> Path:
 
 
 def stack_maps(out_dir: Path, maps: Mapping[str, Mapping[str, Path]], *, prefix: str = "") -> list[Path]:
-    """One 4-D image for each kind of map, a mask of the voxels in which all have data, and the subjects' order.
+    """A 4-D image of each kind of map, a mask of the voxels where all have data, and the subjects' order.
 
     `maps` gives each subject's 3-D image by kind, such as "fa". One volume is in memory at a time.
     """

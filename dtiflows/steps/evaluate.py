@@ -1,0 +1,164 @@
+"""The papers' measures of registered images, from their files."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dtiflows.errors import InputError
+from dtiflows.evaluation import group, measures
+from dtiflows.evaluation.summary import Metrics, pair_metrics
+from dtiflows.io.atomic import write_json
+from dtiflows.io.tables import read_landmarks, write_table
+from dtiflows.io.tensors import check_tensors, load_tensors
+from dtiflows.io.transforms import open_transform
+from dtiflows.spatial.affines import translation
+from dtiflows.spatial.transform import Transform, resample
+from dtiflows.steps.sources import Source
+from dtiflows.steps.tables import load_labels
+from dtiflows.tensors.image import TensorImage
+from dtiflows.tensors.maps import fractional_anisotropy
+from dtiflows.tensors.resampling import resample_tensors
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Registered:
+    """The files of one registered image. Each one beyond `moved` adds measures.
+
+    `transform` is the map that was found and `truth` the known one, both from fixed to moving points.
+    `moving` is the image before registration.
+    """
+
+    moved: Path
+    transform: Path | None = None
+    truth: Path | None = None
+    landmarks: Path | None = None
+    moving: Path | None = None
+
+    def check(self, layout: str | None, transform_format: str | None) -> None:
+        """Refuse what the headers and tables show to be wrong."""
+        for image in filter(None, (self.moved, self.moving)):
+            check_tensors(image, layout)
+        for path in filter(None, (self.transform, self.truth)):
+            open_transform(path, transform_format)
+        for path in filter(None, (self.truth, self.landmarks)):
+            if self.transform is None:
+                raise InputError(
+                    f"{path} can only be compared with the map that was found: give --transform."
+                )
+        if self.landmarks:
+            read_landmarks(self.landmarks)
+
+
+def evaluate_images(
+    fixed: Path,
+    registered: Sequence[Registered],
+    *,
+    rois: Path | None = None,
+    tracts: bool = True,
+    layout: str | None = None,
+    transform_format: str | None = None,
+) -> dict[str, Any]:
+    """The measures of each image against `fixed`, under "pairs", and of several together, under "group".
+
+    `fixed` may be an FA map. `rois` are labels in its space, in which the bundles are seeded.
+    """
+    source = Source.fixed(fixed, layout)
+    source.check()
+    for files in registered:
+        files.check(layout, transform_format)
+    reference = _Reference(source, rois, tracts and not source.fa_only, transform_format)
+
+    pairs = []
+    after, before = group.GroupVariance(), group.GroupVariance()
+    several = len(registered) > 1
+    for files in registered:
+        moved = reference.on_grid(files.moved)
+        pairs.append({"moved": str(files.moved), **reference.measure(moved, files)})
+        if several:
+            after.add(moved)
+            if files.moving:
+                before.add(reference.centred(files.moving))
+
+    results: dict[str, Any] = {"fixed": str(fixed), "pairs": pairs}
+    if several:
+        results["group"] = {"fa_sd": after.fa_sd()}
+        if before.count == after.count:
+            results["group"] |= group.relative_variance(after, before)
+    return results
+
+
+def save_results(path: Path, results: dict[str, Any]) -> None:
+    """All of `results` as JSON, or its pairs as a table, as the name says."""
+    if path.suffix == ".json":
+        write_json(path, results)
+    else:
+        write_table(path, list(results["pairs"][0]), (list(pair.values()) for pair in results["pairs"]))
+
+
+class _Reference:
+    """The fixed image, with what every comparison with it shares."""
+
+    def __init__(self, source: Source, rois: Path | None, track: bool, transform_format: str | None) -> None:
+        self.source, self.image, self.track, self.tool = source, source.load(), track, transform_format
+        if track:
+            from dtiflows.evaluation import tracts
+
+            if rois is None:
+                self.regions = tracts.white_matter_blocks(self.image)
+            else:
+                self.regions = resample(load_labels(rois), self.image.grid, interpolation="nearest").data
+            self.bundles = tracts.track_bundles(self.image, self.regions, self.image.extent)
+            if not self.bundles:
+                log.warning("%s: no tract was found%s.", source.tensor, f" in {rois}" if rois else "")
+
+    def on_grid(self, path: Path) -> TensorImage:
+        moved = load_tensors(path, self.source.layout)
+        if not moved.grid.matches(self.image.grid):
+            log.info("%s is not on the fixed grid, and is placed by its header.", path)
+            moved = resample_tensors(moved, self.image.grid)
+        if not (moved.mask & self.image.mask).any():
+            raise InputError(f"{path} does not overlap {self.source.tensor}. Register it first.")
+        return moved
+
+    def centred(self, path: Path) -> TensorImage:
+        """An unregistered image, only shifted: where its scanner put the origin is no part of the anatomy."""
+        moving = load_tensors(path, self.source.layout)
+        return resample_tensors(
+            moving, self.image.grid, Transform(translation(moving.centre - self.image.centre))
+        )
+
+    def measure(self, moved: TensorImage, files: Registered) -> Metrics:
+        transform = self._transform(files.transform, files.moving) if files.transform else None
+        metrics = pair_metrics(self.image, moved, transform, fa_only=self.source.fa_only)
+        if self.track:
+            from dtiflows.evaluation import tracts
+
+            own = tracts.track_bundles(moved, self.regions, self.image.extent)
+            metrics |= tracts.tract_distance(self.bundles, own)
+        if transform and files.truth:
+            points = self.image.grid.points(self.image.mask)
+            white = fractional_anisotropy(self.image.data[self.image.mask]) > measures.WHITE_MATTER_FA
+            error = measures.point_error(
+                transform, points, self._transform(files.truth, files.moving)(points)
+            )
+            metrics["deformation_error_wm_mm"] = measures.mean_or_none(error[white])
+            metrics["deformation_error_brain_mm"] = measures.mean_or_none(error)
+        if transform and files.landmarks:
+            error = measures.point_error(transform, *read_landmarks(files.landmarks))
+            metrics |= {
+                "landmark_error_mm": float(np.mean(error)),
+                "landmark_error_max_mm": float(error.max()),
+            }
+        return metrics
+
+    def _transform(self, path: Path, moving: Path | None) -> Transform:
+        moving_grid = check_tensors(moving, self.source.layout) if moving else None
+        return open_transform(path, self.tool).load(self.image.grid, moving_grid)

@@ -1,0 +1,105 @@
+"""The demo: a cohort of phantoms through the study pipeline, and its results against the known truth."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dtiflows.errors import InputError
+from dtiflows.evaluation.anatomy import REGIONS
+from dtiflows.evaluation.group import arrivals, disagreement
+from dtiflows.evaluation.measures import WHITE_MATTER_FA
+from dtiflows.evaluation.phantoms import phantom_labels
+from dtiflows.io.derivatives import Destination, check_outputs
+from dtiflows.io.images import save_image
+from dtiflows.io.tensors import load_tensors
+from dtiflows.io.text import read_json, read_table
+from dtiflows.io.transforms import load_transform
+from dtiflows.settings import Settings
+from dtiflows.spatial.affines import translation
+from dtiflows.spatial.grid import Grid, Image
+from dtiflows.spatial.transform import Transform
+from dtiflows.steps.demo_data import DATASET_NAME, Cohort, write_phantom_cohort
+from dtiflows.tensors.maps import fractional_anisotropy
+from dtiflows.workflows.pipeline import run_bids
+
+log = logging.getLogger(__name__)
+
+SUBJECTS, VOXEL_SIZE = 4, 4.0
+
+
+@dataclass(frozen=True)
+class Demo:
+    """Where the demo's files are, and its mean errors.
+
+    `before_mm` and `after_mm` are those of position in white matter, with the brains only centred and in the
+    atlas. The error of the regions' FA is absolute, and that of their MD relative.
+    """
+
+    scans: Path
+    results: Path
+    atlas: Path
+    before_mm: float
+    after_mm: float
+    fa_error: float
+    md_error: float
+
+
+def run_demo(out: Path, settings: Settings, seed: int = 0) -> Demo:
+    """Write the scans in `out`/bids, and take them to an atlas, a report and tables in `out`/results."""
+    scans, results = out / "bids", out / "results"
+    _check_folder(scans, results)
+    log.info("Scanning %d phantoms into %s.", SUBJECTS, scans)
+    cohort = write_phantom_cohort(scans, subjects=SUBJECTS, voxel_size=VOXEL_SIZE, seed=seed)
+    space = settings.study.space_name
+    run_bids(scans, results, "group", settings.updated({"study": {"report": False}}))
+
+    atlas_file = Destination(results / f"tpl-{space}", f"tpl-{space}").path("tensor")
+    atlas = load_tensors(atlas_file)
+    found = [load_transform(_own(results, name, space).path("warp")) for name in cohort.scans]
+    truths = [load_transform(path) for path in cohort.truths.values()]
+    log.info("Drawing the phantom's regions on the atlas, and measuring them in each subject.")
+    labels = out / "atlas_labels.nii.gz"
+    save_image(labels, _atlas_labels(atlas.grid, found, truths))
+    tables = {"study": {"labels": labels, "label_names": cohort.names}}
+    run_bids(scans, results, "group", settings.updated(tables))
+
+    white = atlas.grid.points(atlas.map(fractional_anisotropy).data > WHITE_MATTER_FA)
+    before, after = (disagreement(white, maps, truths).mean() for maps in (_centred(cohort, results), found))
+    return Demo(scans, results, atlas_file, before, after, *_region_errors(results / "regions.tsv"))
+
+
+def _check_folder(scans: Path, results: Path) -> None:
+    """Refuse to write over anything but an earlier demo."""
+    description = scans / "dataset_description.json"
+    ours = description.is_file() and read_json(description).get("Name") == DATASET_NAME
+    for folder in (scans, results):
+        check_outputs(folder, (), ())
+        if not ours and any(path.is_file() for path in folder.rglob("*")):
+            raise InputError(f"{folder} holds files that are not the demo's. Name another folder.")
+
+
+def _own(results: Path, name: str, space: str | None = None) -> Destination:
+    return Destination(results / name / "dwi", name, space)
+
+
+def _centred(cohort: Cohort, results: Path) -> list[Transform]:
+    natives = (load_tensors(_own(results, name).path("tensor")) for name in cohort.scans)
+    return [Transform(translation(native.centre)) for native in natives]
+
+
+def _atlas_labels(grid: Grid, found: list[Transform], truths: list[Transform]) -> Image:
+    """The atlas has the cohort's mean shape, which is not quite the phantom's."""
+    positions = Image(arrivals(grid.points(), found, truths).mean(axis=0), grid)
+    finer = Grid.around(grid.corners(), VOXEL_SIZE / 2)
+    return phantom_labels(finer, Transform.from_positions(positions))
+
+
+def _region_errors(table: Path) -> tuple[float, float]:
+    rows = [(row, REGIONS[int(row["label"]) - 1].tissue) for row in read_table(table) if row["voxels"] != "0"]
+    errors = [(float(row["fa"]) - true.fa, float(row["md"]) / true.md - 1) for row, true in rows]
+    fa, md = np.abs(errors).mean(axis=0)
+    return float(fa), float(md)
