@@ -1,12 +1,15 @@
-"""Drivers in processes of their own."""
+"""Drivers in processes of their own, and a cluster."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+from tests.execution.cluster import PATH, PROGRAMS, empty_queue, running_cluster
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -38,3 +41,19 @@ def start(monkeypatch):
 @pytest.fixture
 def start_driver(start):
     return lambda folder, plugin: start("-m", "tests.execution.driver", folder, plugin)
+
+
+@pytest.fixture(scope="session")
+def _cluster(need):
+    """Under pytest-xdist each process starts its own, on free ports."""
+    need(all(shutil.which(name, path=PATH) for name in PROGRAMS), "the packages slurm-wlm and munge")
+    with pytest.MonkeyPatch.context() as patch, running_cluster(patch):
+        yield
+
+
+@pytest.fixture
+def cluster(_cluster, monkeypatch):
+    """A real SLURM with an empty queue, whose jobs can import these tests."""
+    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
+    yield
+    empty_queue()
