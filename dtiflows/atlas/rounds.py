@@ -16,6 +16,7 @@ from dtiflows.methods.base import MethodSettings
 from dtiflows.methods.registration import run_method
 from dtiflows.spatial.transform import Transform
 from dtiflows.tensors.image import TensorImage
+from dtiflows.tensors.maps import fractional_anisotropy
 from dtiflows.tensors.resampling import resample_tensors
 
 
@@ -31,7 +32,7 @@ class Round:
 
 @dataclass(frozen=True, eq=False)
 class Update:
-    """The next atlas; the map from it to the last; and that map's mean length in the brain, in voxels."""
+    """The next atlas; the map from it to the last; and the root mean square change of FA between them."""
 
     atlas: TensorImage
     correction: Transform
@@ -72,8 +73,13 @@ def align(
     return place(subject, atlas.grid, run_method(round_.method, atlas, subject, start, round_.settings))
 
 
-def update_atlas(placements: Iterable[Placement], settings: AtlasSettings) -> Update:
-    """The subjects' mean, moved by the inverse of their mean transform. `placements` is read once."""
+def update_atlas(
+    placements: Iterable[Placement], settings: AtlasSettings, previous: TensorImage | None = None
+) -> Update:
+    """The subjects' mean, moved by the inverse of their mean transform. `placements` is read once.
+
+    Without a `previous` atlas, the change is measured from an empty one.
+    """
     mean = shape = None
     for placement in placements:
         grid = placement.tensors.grid
@@ -84,6 +90,8 @@ def update_atlas(placements: Iterable[Placement], settings: AtlasSettings) -> Up
         raise StepError("there is no subject to average")
     atlas = mean.result().atlas
     correction = shape.correction(atlas.centre)
-    brain = grid.points(atlas.mask)[::5]
-    change = float(np.linalg.norm(correction(brain) - brain, axis=1).mean() / grid.voxel_size)
-    return Update(resample_tensors(atlas, grid, correction), correction, change, change < settings.tolerance)
+    atlas = resample_tensors(atlas, grid, correction)
+    both = atlas.mask if previous is None else atlas.mask & previous.mask
+    before = 0 if previous is None else fractional_anisotropy(previous.data[both])
+    change = float(np.sqrt(np.mean((fractional_anisotropy(atlas.data[both]) - before) ** 2)))
+    return Update(atlas, correction, change, change < settings.tolerance)

@@ -17,9 +17,11 @@ class AtlasSettings(Section):
     )
     rigid_rounds: int = Field(2, ge=1, le=20, description="The most rounds of rigid registration.")
     affine_rounds: int = Field(2, ge=0, le=20, description="The most rounds of affine registration.")
-    deformable_rounds: int = Field(5, ge=1, le=50, description="The most rounds of a deformable method.")
+    deformable_rounds: int = Field(4, ge=1, le=50, description="The most rounds of a deformable method.")
     tolerance: float = Field(
-        0.02, ge=0, description="A stage ends early when a round moves the subjects by less, in voxels."
+        0.004,
+        ge=0,
+        description="A stage ends early when a round changes the atlas's FA by less (root mean square).",
     )
     mean: Literal["log-euclidean", "euclidean"] = Field(
         "log-euclidean", description="How tensors are averaged."

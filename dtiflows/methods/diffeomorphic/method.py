@@ -21,7 +21,6 @@ from dtiflows.threads import in_parallel
 _COARSEST = 1 / 15  # The voxels of the first resolution.
 _FINEST_DETAIL = 1 / 30  # Half the shortest wavelength in the field.
 _PRIOR = 0.415  # The weight of ∫ ‖∇³u‖² at `smoothness` 1.
-_NOISE_MISMATCH = 0.13  # The 1 − ρ that noise alone leaves between two scans of one head, at full resolution.
 _MOMENTUM = 0.4  # Noise inflates the curvature, so plain steps fall short.
 _LONGEST_STEP = 0.5  # In voxels, for each half of the map.
 
@@ -53,7 +52,7 @@ def register(fixed: TensorImage, moving: TensorImage, start: Transform, settings
         series = midway.series_of(start, grid, modes) if series is None else resized(series, modes)
         series = _descend(
             Energy([sides.pop() for sides in pyramids], grid, midway.extent, settings),
-            series, midway, spacing, _NOISE_MISMATCH * finest / spacing,
+            series, midway, spacing, settings.noise * finest / spacing,
             settings.iterations * (2 if first else 1), settings,
         )  # fmt: skip
     assert series is not None

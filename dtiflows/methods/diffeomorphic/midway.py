@@ -7,6 +7,7 @@ affines P and Q share the starting affine's stretch equally. Swapping the images
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from dtiflows.tensors.image import TensorImage
 MARGIN = 0.08  # Around the brains, as a share of their extent.
 
 
+@lru_cache(maxsize=64)
 def cosines(points: int, modes: int) -> np.ndarray:
     """The first `modes` cosines (points, modes) at the centres of equal cells; each has a mean square of 1."""
     basis = np.sqrt(2) * np.cos(np.pi * np.outer((np.arange(points) + 0.5) / points, np.arange(modes)))

@@ -26,6 +26,9 @@ class Settings(MethodSettings):
     loosening: float = Field(
         16.0, ge=1, description="The most that `smoothness` is divided by, as the two anatomies differ."
     )
+    noise: float = Field(
+        0.13, gt=0, le=1, description="The local mismatch, 1 − ρ, above which anatomies are taken to differ."
+    )
     stiffness: float = Field(1.0, ge=0, description="The weight of the penalty on stretching and squeezing.")
     md_weight: float = Field(1.0, ge=0, description="The weight of mean diffusivity, beside FA's of 1.")
     orientation_weight: float = Field(
@@ -54,7 +57,9 @@ class Settings(MethodSettings):
         return self.model_copy(update={"skip_finest": min(self.skip_finest + levels, 4)})
 
     def resumed(self) -> Self:
-        return self.model_copy(update={"skip_coarsest": max(self.skip_coarsest, 1)})
+        """Fewer steps, at the last resolution alone. An atlas adds next to no noise to the subject's own."""
+        steps = -(-2 * self.iterations // 3)
+        return self.model_copy(update={"skip_coarsest": 4, "iterations": steps, "noise": self.noise / 2})
 
     def on_fa_alone(self) -> Self:
         return self.model_copy(update={"md_weight": 0.0, "orientation_weight": 0.0})
