@@ -42,7 +42,8 @@ class Record:
     outputs: dict[str, Any]
     read: dict[str, Stamp]
     written: dict[str, Stamp]
-    warnings: list[str]
+    # For the user: each text, with its level of logging.
+    messages: dict[str, int]
     pruned: set[str] = dataclasses.field(default_factory=set)
 
     def save(self, folder: Path) -> None:

@@ -61,7 +61,7 @@ class Scheduler:
         self._producers: dict[str, Task] = {}
         self._restored: set[str] = set()
         self._failed: dict[tuple[Path, str], Failure] = {}
-        self._warned: set[str] = set()
+        self._told: set[str] = set()
         # Files that a queued or running step reads, and those of them to be pruned afterwards.
         self._readers: Counter[str] = Counter()
         self._doomed: set[str] = set()
@@ -203,11 +203,11 @@ class Scheduler:
         self._cache.add(record)
         self._producers.update(dict.fromkeys(own, task))
         self._progress.finished(task, ran=ran)
-        for text in record.warnings:
+        for text, level in record.messages.items():
             named = f"{task.subject}: {text}" if task.subject and not text.startswith(task.subject) else text
-            if named not in self._warned:
-                self._warned.add(named)
-                log.warning("%s", named)
+            if named not in self._told and (ran or level >= logging.WARNING):
+                self._told.add(named)
+                log.log(level, "%s", named)
         if task.restoring:
             self._resume_readers(task)
             return

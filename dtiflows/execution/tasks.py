@@ -141,16 +141,20 @@ def _empty(folder: Path) -> None:
 
 
 @contextmanager
-def _messages(task: Task) -> Iterator[list[str]]:
-    """Send what a step logs to its own log, and collect its warnings for the driver to show."""
-    collected: list[str] = []
+def _messages(task: Task) -> Iterator[dict[str, int]]:
+    """Send what a step logs to its own log, and collect its warnings for the driver to show.
+
+    The notices of an interface whose `announces` is true are collected too.
+    """
+    collected: dict[str, int] = {}
+    least = logging.INFO if getattr(task.interface, "announces", False) else logging.WARNING
 
     class Collector(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             text = record.getMessage()
             task.note(f"{record.levelname}: {text}")
-            if record.levelno >= logging.WARNING and text not in collected:
-                collected.append(text)
+            if record.levelno >= least:
+                collected[text] = record.levelno
 
     log = logging.getLogger("dtiflows")
     handlers, level, propagate = log.handlers, log.level, log.propagate

@@ -12,6 +12,7 @@ from dtiflows.execution import local
 from dtiflows.execution.resources import Needs
 from dtiflows.execution.runner import Runner, run_workflow
 from tests.execution.toys import (
+    Join,
     alive,
     names,
     outputs,
@@ -99,6 +100,14 @@ def test_a_workers_warnings_reach_the_user_even_when_cached(tmp_path, caplog):
         ]
         assert "only a notice" not in caplog.text
     assert "only a notice" in (tmp_path / "study/a/_log.txt").read_text()
+
+
+def test_notices_are_shown_if_the_interface_asks_and_really_runs(tmp_path, caplog, monkeypatch):
+    caplog.set_level(logging.INFO, "dtiflows")
+    monkeypatch.setattr(Join, "announces", True, raising=False)
+    for _ in range(2):
+        run_workflow(study(action="warn"), settings(), tmp_path)
+    assert caplog.messages.count("sub-a: only a notice") == 1
 
 
 def unchanged(path):
