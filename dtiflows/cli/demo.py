@@ -41,6 +41,6 @@ def demo(
         print(f"Report:   {done.results / 'report.html'}")
     print(
         "Mean error against the known truth\n"
-        f"  position in white matter: {done.before_mm:.2f} mm before registration, {done.after_mm:.2f} mm after\n"
+        f"  position in white matter: {done.before_mm:.2f} mm before, {done.after_mm:.2f} mm after\n"
         f"  region means: {done.fa_error:.3f} in FA, {done.md_error:.1%} in MD"
     )

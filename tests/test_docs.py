@@ -1,0 +1,164 @@
+"""The demo, and the examples in the README and the manual.
+
+Blocks fenced as `sh run` or `python run` are run, a page's in order, in a folder that holds the finished demo
+and the phantoms fixed.nii.gz and moving.nii.gz. Elsewhere, commands, imports and settings must parse.
+"""
+
+import ast
+import contextlib
+import io
+import re
+import shlex
+import shutil
+import subprocess
+import textwrap
+import tomllib
+from glob import glob
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer
+
+from dtiflows.cli.app import app, execute
+from dtiflows.cli.options import resolve_settings
+from dtiflows.evaluation.anatomy import REGIONS
+from dtiflows.evaluation.deformations import random_transform
+from dtiflows.evaluation.phantoms import brain_phantom
+from dtiflows.io.tensors import save_tensors
+from dtiflows.io.text import read_table
+from dtiflows.settings import Settings
+
+pytestmark = pytest.mark.xdist_group("demo")
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+FENCE = re.compile(r"^ *```(\w*)( run)? *\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
+COMMANDS = typer.main.get_command(app).commands
+
+
+def blocks(page):
+    """The language, whether it is run, and the code of each block."""
+    found = FENCE.findall(page.read_text(encoding="utf-8"))
+    return [(language, bool(run), textwrap.dedent(code)) for language, run, code in found]
+
+
+def lines(code):
+    return [line for line in code.replace("\\\n", " ").splitlines() if line.strip()]
+
+
+def page_name(page):
+    return str(page.relative_to(ROOT))
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    """The folder in which `dtiflows demo` ran, and what it printed."""
+    folder, printed = tmp_path_factory.mktemp("docs"), io.StringIO()
+    with contextlib.chdir(folder), contextlib.redirect_stdout(printed):
+        assert execute(["demo"]) == 0
+    return folder, printed.getvalue()
+
+
+def test_the_demo_finds_the_known_truth(demo):
+    folder, printed = demo
+    paths = re.findall(r"^\w+: +(.*)", printed, re.MULTILINE)
+    assert len(paths) == 4 and all((folder / path).exists() for path in paths)
+    before, after = map(float, re.search(r"([\d.]+) mm before, ([\d.]+) mm after", printed).groups())
+    assert before > 4 and after < 1
+
+    results = folder / "dtiflows-demo" / "results"
+    assert [row["status"] for row in read_table(results / "quality.tsv")] == ["ok"] * 4
+    rows = read_table(results / "regions.tsv")
+    for region in (region for region in REGIONS if region.tissue.fa > 0.5):
+        own = [(float(row["fa"]), float(row["md"])) for row in rows if row["region"] == region.name]
+        assert len(own) == 4
+        assert np.mean(own, axis=0) == pytest.approx([region.tissue.fa, region.tissue.md], rel=0.02), (
+            region.name
+        )
+
+
+def test_the_demo_runs_again_in_its_folder(demo, cli, monkeypatch):
+    monkeypatch.chdir(demo[0])
+    done = cli("demo")
+    assert (done.status, done.out) == (0, demo[1])
+
+
+@pytest.mark.parametrize("name", ["bids/dataset_description.json", "results/report.html"])
+def test_the_demo_leaves_other_files_alone(cli, tmp_path, name):
+    (tmp_path / name).parent.mkdir()
+    (tmp_path / name).write_text('{"Name": "Mine"}')
+    done = cli("demo", tmp_path)
+    assert done.status == 2 and "not the demo's" in done.err
+    assert [path for path in tmp_path.rglob("*") if path.is_file()] == [tmp_path / name]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if any(run for _, run, _ in blocks(p))], ids=page_name)
+def test_examples_run(page, demo, cli, tmp_path, monkeypatch):
+    shutil.copytree(demo[0], tmp_path, ignore=shutil.ignore_patterns("work"), dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    moving = brain_phantom(voxel_size=5, noise=0.03)
+    truth = random_transform(np.random.default_rng(0), moving.grid, moving.extent, degrees=5, warp=3)
+    save_tensors("moving.nii.gz", moving)
+    save_tensors("fixed.nii.gz", brain_phantom(moving.grid, truth, noise=0.03, seed=1))
+
+    names = {"__name__": "__main__"}
+    for language, code in ((language, code) for language, run, code in blocks(page) if run):
+        if language == "python":
+            exec(compile(code, page_name(page), "exec"), names)
+            continue
+        for line in lines(code):
+            words = shlex.split(line, comments=True)
+            if words[:1] == ["dtiflows"]:
+                done = cli(*(found for word in words[1:] for found in sorted(glob(word)) or [word]))
+                assert done.status == 0, f"{line}\n{done.err}"
+            else:
+                subprocess.run(line, shell=True, check=True)
+
+
+def check_command(line):
+    """Parse a line's `dtiflows` command, if it has one, and its settings. A shell variable stands for 1."""
+    found = re.search(r"(?:^|\$ |&& |/bin/)dtiflows ([a-z]+)\b(?!:)(.*?)(?: [|>&;]|$)", line.strip())
+    if found and "--help" not in found[2]:
+        words = shlex.split(re.sub(r"\$(\w+|\{.*?\}|\(.*?\))", "1", found[2]), comments=True)
+        given = COMMANDS[found[1]].make_context(found[1], words).params
+        resolve_settings(None, given.get("assignments"), {"registration.method": given.get("method")})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=page_name)
+def test_examples_parse(page):
+    for language, _, code in blocks(page):
+        if language == "toml":
+            Settings(tomllib.loads(code))
+        elif language == "python":
+            for node in ast.walk(ast.parse(code)):
+                if isinstance(node, ast.ImportFrom) and node.module.startswith("dtiflows"):
+                    exec(ast.unparse(node), {})
+        elif language in ("sh", "bash", "console"):
+            for line in lines(code):
+                check_command(line)
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_the_example_in_each_help_parses(name, cli):
+    examples = re.findall(
+        rf"^ +(dtiflows {name}\b.*)", cli(name, "--help").out.replace("\\\n", " "), re.MULTILINE
+    )
+    assert examples
+    for example in examples:
+        check_command(example)
+
+
+@pytest.mark.parametrize(
+    "line", ["dtiflows fit a.nii -o b --masks c", "dtiflows atlas a -o b --set atlas.size=2"]
+)
+def test_a_wrong_example_is_caught(line):
+    with pytest.raises(Exception, match=r"--masks|atlas\.size"):
+        check_command(line)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=page_name)
+def test_links_lead_to_files(page):
+    prose = re.sub(r"`[^`]*`", "", FENCE.sub("", page.read_text(encoding="utf-8")))
+    links = re.findall(r"\]\((?!\w+:)([^)#\s]+)", prose)
+    assert [link for link in links if not (page.parent / link).exists()] == []
