@@ -1,7 +1,71 @@
 """Settings of the `adaptive-bases` method."""
 
-from dtiflows.methods.base import MethodSettings
+from __future__ import annotations
+
+from typing import ClassVar, Literal, Self
+
+from pydantic import Field
+
+from dtiflows.methods.base import ChannelName, MethodSettings
+from dtiflows.methods.multichannel_affine.settings import ROHDE
+
+_ADAPTIVE_BASES = (
+    "Rohde GK, Aldroubi A, Dawant BM (2003). The adaptive bases algorithm for intensity-based nonrigid image "
+    "registration. IEEE Transactions on Medical Imaging."
+)
 
 
 class Settings(MethodSettings):
-    """The `adaptive-bases` section."""
+    """Radial basis functions, placed where multichannel images disagree."""
+
+    references: ClassVar[tuple[str, ...]] = (ROHDE, _ADAPTIVE_BASES)
+
+    channels: tuple[ChannelName, ...] = Field(
+        ("trace", "ra", "skewness"),
+        description="The maps of the tensors that are compared, beside any images of your own.",
+    )
+    moving_channels: tuple[ChannelName, ...] | None = Field(
+        None, description="The moving image's maps, if they differ from the fixed image's."
+    )
+    similarity: Literal["mi", "correlation"] = Field(
+        "mi", description="Multivariate mutual information, or one correlation over pairs of like channels."
+    )
+    wavelets: int = Field(
+        0, ge=0, le=3, description="Split each channel into a low-pass band and this many high-pass bands."
+    )
+    reduction: Literal["none", "pca", "ica"] = Field(
+        "none", description="Keep only the largest principal, or the least Gaussian independent, components."
+    )
+    components: int = Field(2, ge=1, le=64, description="The channels that a reduction keeps.")
+    levels: int = Field(
+        5, ge=1, le=12, description="Sizes of basis function, from the brain's to the finest."
+    )
+    sweeps: int = Field(6, ge=1, le=50, description="How often each level finds and optimises its regions.")
+    support: float = Field(
+        0.15, ge=0.03, le=1, description="The finest bases' radius, as a share of the brain's extent."
+    )
+    threshold: float = Field(
+        1.0, ge=0, le=100, description="A region gets bases if its gradient is this many times that of noise."
+    )
+    stiffness: float = Field(50.0, ge=0, le=1000, description="Larger values give a smoother map.")
+    damping: float = Field(
+        0.3, ge=0.001, le=100, description="Shortens each region's step, against the images' mean curvature."
+    )
+    skip_coarsest: int = Field(0, ge=0, le=11, description="Leave out this many of the first levels.")
+    skip_finest: int = Field(0, ge=0, le=11, description="Leave out this many of the last levels.")
+
+    def describe(self) -> str:
+        measure = "multivariate mutual information" if self.similarity == "mi" else "correlation"
+        channels = ", ".join(self.channels) or "the images supplied"
+        return (
+            f"adaptive radial basis functions that maximised the {measure} of {channels} (Rohde et al. 2003)"
+        )
+
+    def coarser(self, levels: int) -> Self:
+        return self.model_copy(update={"skip_finest": min(self.skip_finest + levels, 11)})
+
+    def resumed(self) -> Self:
+        return self.model_copy(update={"skip_coarsest": max(self.skip_coarsest, self.levels // 2)})
+
+    def on_fa_alone(self) -> Self:
+        return self.model_copy(update={"channels": ("fa",), "moving_channels": None})
