@@ -50,7 +50,7 @@ _FILES = ("template", "labels", "label_names", "channels", "anchor_fa", "anchor_
 
 
 def study_settings(given: Mapping[str, Any], participants: Sequence[str] = ()) -> Settings:
-    """The settings from the options that `atlas` and `run` share, which `given` holds by their parameters' names."""
+    """The settings from the options of `atlas` and `run`, which `given` holds by their parameters' names."""
     flags = {
         "registration.method": given["method"],
         "registration.affine": given["affine"],

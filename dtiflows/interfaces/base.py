@@ -29,7 +29,7 @@ class Outputs(TraitedSpec):
 
 
 def destination(description: str) -> Any:
-    """An input that says where results go. The cache takes it as text, and not for the files that it names."""
+    """An input that says where results go. The cache takes it as text, not as the files that it names."""
     return traits.Any(hash_files=False, desc=description)
 
 

@@ -27,7 +27,7 @@ _BIDS = {
 _BIDS_MAP = "{head}_model-tensor_param-{role}{desc}_dwimap.nii.gz"
 _NOT_BIDS = (
     "*_dwimap.*", "*_xfm.*", "*_metrics.json", "*_logjacobian.*",
-    "logs/", "stats/", "work/", "regions.tsv", "quality.tsv", "report.html", "report_subjects/",
+    "dtiflows_*", "logs/", "stats/", "work/", "regions.tsv", "quality.tsv", "report.html", "report_subjects/",
 )  # fmt: skip
 
 

@@ -36,11 +36,8 @@ def load_start(path: Path, tool: str | None, fixed: Grid, moving: Grid) -> Trans
 
 
 def _suited(settings: Settings, fixed: Source, moving: Source, methods: Sequence[str]) -> Settings:
-    if len(fixed.channels) != len(moving.channels):
-        raise InputError(
-            f"The fixed image has {len(fixed.channels)} extra channels and the moving image "
-            f"{len(moving.channels)}; give them in pairs."
-        )
+    if bool(fixed.channels) != bool(moving.channels):
+        raise InputError("Extra channels are needed for both the fixed and the moving image, or for neither.")
     return on_fa_alone(settings, methods, fixed.tensor) if fixed.fa_only else settings
 
 

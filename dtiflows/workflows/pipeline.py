@@ -1,4 +1,4 @@
-"""The pipelines behind `run` and `atlas`: check the inputs, take the locks, run the stages, keep the record."""
+"""The pipelines behind `run` and `atlas`: checks, locks, the stages in turn, and the record."""
 
 from __future__ import annotations
 
@@ -144,7 +144,7 @@ class _Pipeline:
         return True
 
     def _record(self) -> None:
-        """Settings that repeat the run. Side-by-side participant runs each write only their subjects' files."""
+        """Settings that repeat the run. Participant runs, side by side, write one for each subject."""
         study, roster = self._study, self._roster
         settings = self._given.resolved([*study.sections, "study", "execution", "slurm"])
         if self._group:

@@ -27,7 +27,7 @@ _SHEETS = (".xlsx", ".xls", ".ods")
 
 @dataclass(frozen=True)
 class Subject:
-    """One head in one session. With a `scan`, its `source` is the file that the fit will write in `native`."""
+    """One head in one session. With a `scan`, its `source` is what the fit will write in `native`."""
 
     name: str
     source: Source
@@ -63,7 +63,7 @@ class Roster:
         return dict(sorted((dict.fromkeys(self.excluded, "Excluded.") | self.refused | self.failed).items()))
 
     def aliases(self, name: str) -> set[str]:
-        """What --exclude may call a subject: in BIDS, a session also goes by its subject, with or without sub-."""
+        """What --exclude may call it: a BIDS session also goes by its subject, with or without sub-."""
         names = {name, name.partition("_")[0]} if self.bids else {name}
         return names | {each.removeprefix("sub-") for each in names}
 
@@ -129,10 +129,30 @@ def tensor_roster(files: Sequence[Path], out: Path, settings: Settings) -> Roste
     return roster.close()
 
 
+def _scans(root: Path, roster: Roster) -> list[Scan]:
+    study = roster.study
+    try:
+        return find_scans(root, study.participants, study.select)
+    except InputError:
+        folders = [*Path(root).glob("sub-*/dwi"), *Path(root).glob("sub-*/ses-*/dwi")]
+        present = {folder.relative_to(root).parts[0] for folder in folders}
+        chosen = {"sub-" + label.removeprefix("sub-") for label in study.participants} or present
+        if not (chosen and chosen <= present and (study.exclude or study.skip_failed)):
+            raise
+    # The fault may be that of a subject whom the study can do without.
+    scans = []
+    for name in sorted(chosen):
+        try:
+            scans += find_scans(root, [name], study.select)
+        except InputError as error:
+            roster.refuse(name, error)
+    return scans
+
+
 def bids_roster(root: Path, out: Path, settings: Settings) -> Roster:
     """One subject for each session of a BIDS dataset that has diffusion data."""
     study, roster = settings.study, Roster(settings.study, bids=True)
-    for scan in find_scans(root, study.participants, study.select, refuse=roster.refuse):
+    for scan in _scans(root, roster):
         if roster.excludes(scan.name):
             continue
         channels = _channels(scan.name, study)
