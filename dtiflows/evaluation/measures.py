@@ -14,29 +14,35 @@ WHITE_MATTER_FA = 0.25
 _FLUID_MD = 1.5  # Times the median of white matter's.
 
 
-def eigenpair_overlap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Σ λᵢ λᵢ′ (eᵢ·eᵢ′)² / Σ λᵢ λᵢ′ for tensors (..., 6): 1 where their axes agree (Zhang et al., eq. 18)."""
-    (values_a, axes_a), (values_b, axes_b) = algebra.eigensystem(a), algebra.eigensystem(b)
-    weights, cosines = values_a * values_b, np.einsum("...ij,...ij->...i", axes_a, axes_b)
-    return np.einsum("...i,...i", weights, cosines**2) / np.einsum("...i->...", weights)
+class TensorPairs:
+    """Two sets of tensors (N, 6), compared row by row through their eigenvalues and cᵢⱼ = (eᵢ·eⱼ′)²."""
+
+    def __init__(self, a: np.ndarray, b: np.ndarray) -> None:
+        (values_a, axes_a), (values_b, axes_b) = algebra.eigensystem(a), algebra.eigensystem(b)
+        self._a, self._b = (np.ascontiguousarray(values.T) for values in (values_a, values_b))
+        axes = (np.ascontiguousarray(each.transpose(1, 2, 0)) for each in (axes_a, axes_b))
+        self._c = np.einsum("ikn,jkn->ijn", *axes) ** 2
+
+    def angle(self) -> np.ndarray:
+        """The angle between the principal directions, from 0 to 90 degrees."""
+        along, *across = self._c[0]
+        return np.degrees(np.arctan2(np.sqrt(sum(across)), np.sqrt(along)))
+
+    def overlap(self) -> np.ndarray:
+        """Σ λᵢ λᵢ′ cᵢᵢ / Σ λᵢ λᵢ′, which is 1 where the axes agree (Zhang et al., eq. 18)."""
+        weights = self._a * self._b
+        return np.einsum("in,iin->n", weights, self._c) / weights.sum(axis=0)
+
+    def log_distance(self) -> np.ndarray:
+        """‖log A − log B‖ (Wang et al., eq. 16), whose square is Σ cᵢⱼ (ln λᵢ − ln λⱼ′)²."""
+        a, b = (np.log(np.maximum(values, algebra.SMALLEST_DIFFUSIVITY)) for values in (self._a, self._b))
+        return np.sqrt(np.einsum("ijn,ijn->n", self._c, (a[:, None] - b) ** 2))
 
 
 def aoe(fixed: TensorImage, moved: TensorImage) -> float:
     """The average overlap of eigenvalue–eigenvector pairs, where two images on one grid both have brain."""
     both = fixed.mask & moved.mask
-    return float(eigenpair_overlap(fixed.data[both], moved.data[both]).mean())
-
-
-def log_distance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """‖log A − log B‖, the log-Euclidean distance between tensors (..., 6) (Wang et al., eq. 16)."""
-    return algebra.norm(algebra.log(a) - algebra.log(b))
-
-
-def direction_angle(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The angle between the principal directions of tensors (..., 6), from 0 to 90 degrees."""
-    first, second = (algebra.eigensystem(tensors)[1][..., 0, :] for tensors in (a, b))
-    sine = np.linalg.norm(np.cross(first, second), axis=-1)
-    return np.degrees(np.arctan2(sine, np.abs(np.einsum("...i,...i", first, second))))
+    return float(TensorPairs(fixed.data[both], moved.data[both]).overlap().mean())
 
 
 def correlation(a: np.ndarray, b: np.ndarray) -> float | None:

@@ -39,10 +39,11 @@ def pair_metrics(
     }
     if not fa_only:
         white, grey = measures.tissue_classes(fa, mean_diffusivity(a))
-        distance = measures.log_distance(a, b)
+        pairs = measures.TensorPairs(a, b)
+        distance = pairs.log_distance()
         metrics |= {
-            "angle_deg": mean_or_none(measures.direction_angle(a[white], b[white])),
-            "aoe": mean_or_none(measures.eigenpair_overlap(a, b)),
+            "angle_deg": mean_or_none(pairs.angle()[white]),
+            "aoe": mean_or_none(pairs.overlap()),
             "log_distance_wm": mean_or_none(distance[white]),
             "log_distance_gm": mean_or_none(distance[grey]),
         }

@@ -23,6 +23,7 @@ from dtiflows.spatial.affines import translation
 from dtiflows.spatial.grid import Grid, Image
 from dtiflows.spatial.transform import Transform
 from dtiflows.steps.demo_data import DATASET_NAME, Cohort, write_phantom_cohort
+from dtiflows.tensors.image import TensorImage
 from dtiflows.tensors.maps import fractional_anisotropy
 from dtiflows.workflows.pipeline import run_bids
 
@@ -58,7 +59,7 @@ def run_demo(out: Path, settings: Settings, seed: int = 0) -> Demo:
     run_bids(scans, results, "group", settings.updated({"study": {"report": False}}))
 
     atlas_file = Destination(results / f"tpl-{space}", f"tpl-{space}").path("tensor")
-    atlas = load_tensors(atlas_file)
+    atlas = _load(atlas_file)
     found = [load_transform(_own(results, name, space).path("warp")) for name in cohort.scans]
     truths = [load_transform(path) for path in cohort.truths.values()]
     log.info("Drawing the phantom's regions on the atlas, and measuring them in each subject.")
@@ -86,8 +87,18 @@ def _own(results: Path, name: str, space: str | None = None) -> Destination:
     return Destination(results / name / "dwi", name, space)
 
 
+def _load(path: Path) -> TensorImage:
+    """Our own tensors, without the notice of their layout that a user's file gets."""
+    notices = logging.getLogger(load_tensors.__module__)
+    notices.disabled = True
+    try:
+        return load_tensors(path)
+    finally:
+        notices.disabled = False
+
+
 def _centred(cohort: Cohort, results: Path) -> list[Transform]:
-    natives = (load_tensors(_own(results, name).path("tensor")) for name in cohort.scans)
+    natives = (_load(_own(results, name).path("tensor")) for name in cohort.scans)
     return [Transform(translation(native.centre)) for native in natives]
 
 

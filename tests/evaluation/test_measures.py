@@ -14,7 +14,7 @@ from dtiflows.io.images import save_image
 from dtiflows.io.tensors import save_tensors
 from dtiflows.io.text import read_table
 from dtiflows.io.transforms import save_affine, save_warp
-from dtiflows.spatial.affines import rotation_matrix, translation
+from dtiflows.spatial.affines import rotation_matrix, symmetric_function, translation
 from dtiflows.spatial.grid import Grid, Image
 from dtiflows.spatial.transform import Transform
 from dtiflows.tensors import algebra, maps
@@ -80,12 +80,15 @@ def test_fa_correlation_and_dice():
 
 
 @given(seeds)
-def test_voxel_measures_ignore_the_frame_and_the_order(rng):
-    a, b = (algebra.from_matrices(random_matrices(rng, 20)) for _ in range(2))
-    turn = rotation_matrix(rng.normal(size=3))
-    for measure in (measures.eigenpair_overlap, measures.log_distance, measures.direction_angle):
-        turned = measure(algebra.rotate(b, turn), algebra.rotate(a, turn))
-        np.testing.assert_allclose(turned, measure(a, b), rtol=2e-3, atol=1e-3)
+def test_voxel_measures_equal_their_definitions(rng):
+    a, b = random_matrices(rng, 20), random_matrices(rng, 20)
+    pairs = measures.TensorPairs(algebra.from_matrices(a), algebra.from_matrices(b))
+    (values_a, axes_a), (values_b, axes_b) = np.linalg.eigh(a), np.linalg.eigh(b)
+    cosines, weights = np.abs((axes_a * axes_b).sum(axis=1)), values_a * values_b
+    logs = symmetric_function(a, np.log) - symmetric_function(b, np.log)
+    np.testing.assert_allclose(pairs.angle(), np.degrees(np.arccos(cosines[:, -1])), atol=0.05)
+    np.testing.assert_allclose(pairs.overlap(), np.average(cosines**2, axis=1, weights=weights), atol=1e-3)
+    np.testing.assert_allclose(pairs.log_distance(), np.linalg.norm(logs, axis=(1, 2)), rtol=1e-4)
 
 
 def along_x(displacements):

@@ -8,7 +8,7 @@ from hypothesis import given
 from dtiflows.evaluation import phantoms
 from dtiflows.evaluation.anatomy import REGIONS
 from dtiflows.evaluation.deformations import random_transform
-from dtiflows.evaluation.measures import aoe, direction_angle
+from dtiflows.evaluation.measures import TensorPairs, aoe
 from dtiflows.evaluation.summary import pair_metrics
 from dtiflows.spatial.affines import polar
 from dtiflows.spatial.fields import determinants
@@ -57,7 +57,7 @@ def test_noise_is_seeded_and_rician(brain):
     assert np.array_equal(noisy.data, again.data) and not np.array_equal(noisy.data, other.data)
     assert np.array_equal(noisy.mask, brain.mask)
     bundles = brain.map(maps.fractional_anisotropy).data > 0.5
-    assert 1 < direction_angle(noisy.data[bundles], brain.data[bundles]).mean() < 6
+    assert 1 < TensorPairs(noisy.data[bundles], brain.data[bundles]).angle().mean() < 6
     air = phantoms.simulate_scan(brain, noise=0.05).data[~brain.mask]
     assert air.mean() == pytest.approx(0.05 * np.sqrt(np.pi / 2), rel=0.01)
 
