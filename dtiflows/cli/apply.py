@@ -91,7 +91,8 @@ def apply(
     names = transforms or []
     chosen = apply_transforms(
         image, names, out, reference=reference, inverse=inverse, kind=kind, interpolation=interpolation,
-        reorient=reorient, layout=layout, to=to, transform_format=transform_format, fixed=fixed, moving=moving,
+        reorient=reorient, layout=layout, to=to, transform_format=transform_format, fixed=fixed,
+        moving=moving,
     )  # fmt: skip
     words = ["apply", str(image), *(word for name in names for word in ("-t", name)), "-o", str(out)]
     given = {"format": layout, "transform-format": transform_format, "inverse": inverse}
@@ -104,10 +105,9 @@ def record_beside(
     out: Path, words: list[str], flags: Mapping[str, object], inputs: Iterable[Path | None]
 ) -> None:
     """Record the command, with its choices spelled out, beside the one file that it wrote."""
-    from dtiflows.io.files import stem
     from dtiflows.io.provenance import record_run
 
     for name, value in flags.items():
         if value:
             words = [*words, f"--{name}"] if value is True else [*words, f"--{name}", str(value)]
-    record_run(out.parent, words, {}, filter(None, inputs), stem=stem(out))
+    record_run(out.parent, words, {}, filter(None, inputs), stem=out.name.replace(".", "_"))

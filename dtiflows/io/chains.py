@@ -74,11 +74,10 @@ class Chain:
             affine = (np.linalg.inv(transform.affine) if inverted else transform.affine) @ affine
         if all(transform.field is None for transform, _ in self.steps):
             return Transform(affine)
-        (first, inverted), *rest = self.steps
-        first = first.inverse(grid) if inverted else first
-        if not rest:
+        first, inverted = self.steps[0]
+        if len(self.steps) == 1 and not inverted:
             return first
-        return Transform.from_positions(Image(Chain(rest)(first.positions(grid).data), grid), affine)
+        return Transform.from_positions(Image(self(grid.points(dtype=np.float32)), grid), affine)
 
 
 def _between(first: Link, second: Link) -> Grid | None:

@@ -42,6 +42,14 @@ def check_file(path: str | Path) -> Path:
     return path
 
 
+def check_beside(path: Path, name: str) -> Path:
+    """The other half of an image whose header and values are in two files."""
+    try:
+        return check_file(path.parent / name)
+    except InputError as error:
+        raise InputError(f"{path} is one of a pair of files, and {_printable(str(error))}") from error
+
+
 @contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever a parser raises on a damaged file into one message. `kind` is such as "an image"."""
@@ -54,7 +62,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     except Exception as error:  # Other libraries' parsers raise every kind.
         if isinstance(error, OSError) and error.strerror:
             raise InputError(f"{path} cannot be read: {error.strerror}") from error
-        cause = ascii(" ".join(str(error).split())[:120] or type(error).__name__)[1:-1]
+        cause = _printable(" ".join(str(error).split())[:120] or type(error).__name__)
         raise InputError(f"{path} is damaged, or is not {kind}: {cause}") from error
 
 
@@ -73,3 +81,7 @@ def check_not_input(out: Path, *inputs: str | Path | None) -> None:
     for path in inputs:
         if path is not None and os.path.realpath(path) == os.path.realpath(out):
             raise InputError(f"{out} is also an input, and would be lost; choose another name")
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else "?" for letter in text)

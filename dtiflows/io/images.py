@@ -11,7 +11,7 @@ from dtiflows.errors import InputError
 from dtiflows.io import mif
 from dtiflows.io.atomic import atomic_path
 from dtiflows.io.compression import open_bytes
-from dtiflows.io.files import check_file, has_suffix, reading
+from dtiflows.io.files import check_beside, check_file, has_suffix, reading
 from dtiflows.io.header import Header
 from dtiflows.io.nifti import read_nifti_header, write_nifti
 from dtiflows.spatial.grid import Grid, Image
@@ -28,7 +28,7 @@ def read_header(path: str | Path) -> Header:
     """
     path = check_file(path)
     if has_suffix(path, ".img"):
-        path = check_file(path.with_name(".hdr".join(path.name.rsplit(".img", 1))))
+        path = check_beside(path, ".hdr".join(path.name.rsplit(".img", 1)))
     with reading(path, "an image"), np.errstate(all="ignore"):
         with open_bytes(path) as stream:
             start = stream.read(len(mif.MAGIC))
@@ -54,7 +54,7 @@ def load_image(source: str | Path | Header, *, dtype: type | None = np.float32) 
             log.info("%s: %d values are NaN or infinite, and are read as 0", header.path, (~finite).sum())
             values = np.where(finite, values, 0)
     data = np.empty(values.shape, dtype or (values.dtype if values.itemsize <= 8 else np.float64))
-    for j in range(data.shape[1]):  # Slice by slice, the change of memory order stays in the cache.
+    for j in range(header.grid.shape[1]):  # Slice by slice, the change of memory order stays in the cache.
         data[:, j] = values[:, j]
     return Image(data[..., 0] if header.volumes == 1 else data, header.grid)
 

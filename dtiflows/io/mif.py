@@ -14,7 +14,7 @@ import numpy as np
 
 from dtiflows.errors import InputError
 from dtiflows.io.compression import check_length, open_bytes, read_array, write_bytes
-from dtiflows.io.files import check_file
+from dtiflows.io.files import check_beside
 from dtiflows.io.header import Header, checked_grid, checked_shape
 from dtiflows.spatial.grid import Grid
 
@@ -46,7 +46,7 @@ def read_mif_header(path: Path) -> Header:
     found = re.fullmatch(r"(.+?)(?:\s+(\d+))?", entries["file"][0])
     if found is None or Path(found[1]).name not in ("", found[1]):
         raise InputError(f"{path} is damaged: its values must be in it, or in a file in the same folder")
-    source, offset = path if found[1] == "." else check_file(path.parent / found[1]), int(found[2] or 0)
+    source, offset = path if found[1] == "." else check_beside(path, found[1]), int(found[2] or 0)
     check_length(source, offset + stored * dtype.itemsize)
     intercept, slope = (float(x) for x in entries.get("scaling", ["0,1"])[0].split(","))
 

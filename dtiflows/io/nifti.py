@@ -17,7 +17,7 @@ from nibabel.spatialimages import HeaderDataError
 
 from dtiflows.errors import InputError
 from dtiflows.io.compression import check_length, open_bytes, read_array, write_bytes
-from dtiflows.io.files import check_file
+from dtiflows.io.files import check_beside
 from dtiflows.io.header import SYMMETRIC_MATRIX, Header, checked_grid, checked_shape, shear
 from dtiflows.spatial.grid import Grid
 
@@ -43,7 +43,7 @@ def read_nifti_header(path: Path) -> Header:
     if fields["magic"].item().startswith(b"n+"):
         offset = max(offset, fields.single_vox_offset)
     else:
-        source = check_file(path.with_name(".img".join(path.name.rsplit(".hdr", 1))))
+        source = check_beside(path, ".img".join(path.name.rsplit(".hdr", 1)))
     check_length(source, offset + math.prod(shape) * dtype.itemsize)
     slope, intercept = float(fields["scl_slope"]), float(fields["scl_inter"])
     intercept = intercept if math.isfinite(intercept) else 0.0

@@ -12,7 +12,7 @@ import nrrd
 import numpy as np
 
 from dtiflows.errors import InputError
-from dtiflows.io.files import check_file
+from dtiflows.io.files import check_beside
 from dtiflows.io.frames import LPS
 from dtiflows.io.header import SYMMETRIC_MATRIX, VECTORS, Header, checked_grid, checked_shape
 from dtiflows.spatial.affines import polar
@@ -56,7 +56,7 @@ def read_nrrd_header(path: Path) -> Header:
     affine[:3, 3] = to_ras @ fields.get("space origin", np.zeros(3))
     grid = checked_grid(path, shape, affine)
     if (detached := fields.get("data file", fields.get("datafile"))) is not None:
-        check_file(path.parent / detached)
+        check_beside(path, detached)
 
     def read() -> np.ndarray:
         with path.open("rb") as file:

@@ -77,9 +77,12 @@ def _brain(planes: np.ndarray, sound: np.ndarray, filled: np.ndarray, header: He
     extent = (tissue.sum() * header.grid.voxel_volume) ** (1 / 3) / header.grid.spacing
     depth = gaussian(image(tissue), 0.15 * extent).T[filled][tissue]
     typical = np.median(mean[tissue][depth >= np.quantile(depth, 0.85)])
-    # As in a weighted scan, fluid and bone are dark and part the brain from the scalp. Nothing is unrecorded.
-    bright = image(tissue & (mean > 0.75 * typical) & (mean < 1.6 * typical)) + 1e-3
-    brain = brain_mask(bright, bright, header.grid).T[filled]
+    # Stand-ins for a scan: bone is dark at b=0, and fluid too once weighted. No voxel is left unrecorded.
+    wet = tissue & (mean > 0.75 * typical)
+    core = brain_mask(image(wet) + 1e-3, image(wet & (mean < 1.6 * typical)) + 1e-3, header.grid)
+    # Cortex that shares its voxels with fluid was dark too, and comes back.
+    near = gaussian(core, 0.02 * extent, extend=True).T[filled] > 0.1
+    brain = core.T[filled] | (near & tissue & (mean > typical))
     if brain.all() or not brain.any() or tissue[brain].mean() < 1 - _NOISY_SHARE:
         return None
     return brain
