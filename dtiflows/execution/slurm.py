@@ -90,7 +90,7 @@ class SlurmPlugin(Plugin, plugins.SLURMPlugin):
         arguments += [
             f"--{key}={value}" for key in ("partition", "account") if (value := getattr(slurm, key))
         ]
-        arguments += [f"--comment={task.folder.name}", f"--output={output}", "--open-mode=append"]
+        arguments += [f"--comment={task.label}", f"--output={output}", "--open-mode=append"]
         return [*arguments, *extra, "--no-requeue"]
 
     def _script(self, task: Task) -> str:

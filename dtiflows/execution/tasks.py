@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+import re
 import shutil
 import socket
 import time
@@ -86,7 +87,7 @@ Result = Record | Failed | Lost
 
 def perform(task: Task) -> Record | Failed:
     """Run a step in its folder. The record is written last, so a step that is cut short leaves none."""
-    start = time.monotonic()
+    start, cpu = time.monotonic(), time.process_time()
     task.note(f"{task.label}: started {time.ctime()} on {socket.gethostname()}, process {os.getpid()}")
     set_threads(task.threads)
     try:
@@ -108,7 +109,7 @@ def perform(task: Task) -> Record | Failed:
         return Failed(cause_of(error))
     finally:
         set_threads(None)
-    task.note(f"Done in {time.monotonic() - start:.1f} s.")
+    task.note(f"Done in {time.monotonic() - start:.2f} s, with {time.process_time() - cpu:.2f} s of CPU.")
     return record
 
 
@@ -123,6 +124,8 @@ def cause_of(error: BaseException) -> str:
     text = " ".join(str(error).split())
     if isinstance(error, MemoryError):
         return f"out of memory. {text}".strip()
+    if isinstance(error, OSError) and re.fullmatch(r"\d+ requested and \d+ written", text):  # NumPy's words.
+        return "No space left on device, or a quota was reached."
     return text if isinstance(error, InputError | StepError | OSError) else f"{type(error).__name__}: {text}"
 
 
