@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from dtiflows.evaluation.deformations import random_transform
 from dtiflows.evaluation.phantoms import brain_phantom
+from dtiflows.evaluation.summary import pair_metrics
 from dtiflows.io.tensors import load_tensors
 from dtiflows.io.transforms import load_transform
 from dtiflows.spatial.fields import determinants
@@ -19,6 +20,7 @@ from dtiflows.spatial.grid import Grid, Image
 from dtiflows.spatial.transform import Transform
 from dtiflows.tensors.image import TensorImage
 from dtiflows.tensors.maps import fractional_anisotropy
+from dtiflows.tensors.resampling import resample_tensors
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ def add_case_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--cases",
         type=Path,
-        help="a folder of SUITE-NAME/{fixed,moving,truth}.nii.gz, with truth an ITK field (default: phantoms)",
+        help="a folder of SUITE-NAME/{fixed,moving,truth}.nii.gz, truth an ITK field (default: phantoms)",
     )
     parser.add_argument("--voxel-size", type=float, default=3.0, help="of the phantoms, in mm")
     parser.add_argument("--count", type=int, default=3, help="the number of phantom pairs")
@@ -86,6 +88,14 @@ def errors(case: Case, transform: Transform) -> dict[str, float]:
         "brain_mm": float(distance[brain].mean()),
         "folds": int((determinants(positions)[brain] <= 0).sum()),
     }
+
+
+def scores(case: Case, transform: Transform) -> dict[str, float]:
+    """The errors where the true map is known, and otherwise how well the images agree."""
+    if case.truth is not None:
+        return errors(case, transform)
+    metrics = pair_metrics(case.fixed, resample_tensors(case.moving, case.fixed.grid, transform), transform)
+    return {key: metrics[key] for key in ("angle_deg", "fa_correlation", "log_jacobian_sd", "folds")}
 
 
 def print_table(rows: Sequence[Mapping[str, object]]) -> None:

@@ -8,7 +8,7 @@ fork and does not spin while it waits, and its kernels compile several times fas
 from __future__ import annotations
 
 import os
-import threading
+import weakref
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -18,7 +18,6 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _requested: int | None = None
-_worker = threading.local()
 
 
 def available_cores() -> int:
@@ -52,25 +51,31 @@ def _pool(helpers: int, process: int) -> ThreadPoolExecutor:
 
 
 def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """`[function(item) for item in items]` on the pool. A call from inside another runs serially."""
-    work = list(items)
-    threads = thread_count()
-    if threads == 1 or len(work) < 2 or getattr(_worker, "busy", False):
+    """`[function(item) for item in items]`, shared with whichever threads of the pool are or become free.
+
+    The caller works too, and never waits for a helper that has not started, so calls may be nested.
+    """
+    work, threads = list(items), thread_count()
+    if threads == 1 or len(work) < 2:
         return [function(item) for item in work]
     results: list[Any] = [None] * len(work)
+    errors: dict[int, BaseException] = {}
     queue = iter(range(len(work)))
 
     def drain() -> None:
-        _worker.busy = True
-        try:
-            for index in queue:
+        while not errors and (index := next(queue, None)) is not None:
+            try:
                 results[index] = function(work[index])
-        finally:
-            _worker.busy = False
+            except BaseException as error:
+                errors[index] = error
 
     pool = _pool(threads - 1, os.getpid())
-    helpers = [pool.submit(drain) for _ in range(min(threads, len(work)) - 1)]
+    # A cancelled helper stays in the pool's queue for a while, and must not keep large arrays alive.
+    helpers = [pool.submit(weakref.proxy(drain)) for _ in range(min(threads, len(work)) - 1)]
     drain()
     for helper in helpers:
-        helper.result()
+        if not helper.cancel():
+            helper.result()
+    if errors:
+        raise errors[min(errors)]
     return results

@@ -53,7 +53,15 @@ def _top(
 class _Lines(logging.Handler):
     """Log records as plain lines on whatever is standard error at the time; a progress bar redirects it."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
+        if record.name.startswith("dtiflows.io."):  # A file that is checked and then read has one notice.
+            if record.getMessage() in self._said:
+                return
+            self._said.add(record.getMessage())
         level = f"{record.levelname}: " if record.levelno >= logging.WARNING else ""
         print(level + record.getMessage(), file=sys.stderr, flush=True)
 

@@ -8,6 +8,10 @@ from pydantic import Field
 
 from dtiflows.section import Section
 
+ALEXANDER = (
+    "Alexander DC, Pierpaoli C, Basser PJ, Gee JC (2001). Spatial transformations of diffusion tensor "
+    "magnetic resonance images. IEEE Transactions on Medical Imaging 20, 1131–1139."
+)
 ChannelName = Literal["trace", "ra", "skewness", "fa", "md", "ad", "rd", "linear", "planar", "spherical"]
 
 

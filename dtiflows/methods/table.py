@@ -25,6 +25,7 @@ class Method:
 
     name: str
     deformable: bool
+    channels: bool = False  # Whether it compares the users' own images, the companions "channel-N".
 
     @property
     def section(self) -> str:
@@ -44,11 +45,11 @@ METHODS = {
     method.name: method
     for method in (
         Method("diffeomorphic", deformable=True),
-        Method("adaptive-bases", deformable=True),
+        Method("adaptive-bases", deformable=True, channels=True),
         Method("lssvm", deformable=True),
         Method("hammer", deformable=True),
         Method("connectivity", deformable=True),
-        Method("multichannel-affine", deformable=False),
+        Method("multichannel-affine", deformable=False, channels=True),
         Method("tensor-affine", deformable=False),
         Method("acpso", deformable=False),
     )

@@ -34,6 +34,13 @@ def displaced(grid: Grid, field: Image, matrix: np.ndarray) -> np.ndarray:
     return out
 
 
+def offsets(positions: Image, matrix: np.ndarray) -> np.ndarray:
+    """`matrix` y − x, for the position y at each voxel x."""
+    out = np.empty((*positions.grid.shape, 3), np.float32)
+    _offsets(len(out), as_channels(positions.data), positions.grid.affine, matrix, out)
+    return out
+
+
 def undisplaced(grid: Grid, field: Image) -> np.ndarray:
     """The points x with x + u(x) = y, for each voxel y of `grid`."""
     out = np.empty((*grid.shape, 3), np.float32)
@@ -109,6 +116,18 @@ def _displaced(
             for k in range(out.shape[2]):
                 y = _moved(field, to_voxels, mat3.through(affine, i, j, k))
                 out[i, j, k, 0], out[i, j, k, 1], out[i, j, k, 2] = mat3.through(matrix, y[0], y[1], y[2])
+
+
+@threaded
+def _offsets(
+    start: int, stop: int, positions: np.ndarray, affine: np.ndarray, matrix: np.ndarray, out: np.ndarray
+) -> None:
+    for i in range(start, stop):
+        for j in range(out.shape[1]):
+            for k in range(out.shape[2]):
+                y = mat3.through(matrix, positions[i, j, k, 0], positions[i, j, k, 1], positions[i, j, k, 2])
+                offset = mat3.mix(y, 1.0, mat3.through(affine, i, j, k), -1.0)
+                out[i, j, k, 0], out[i, j, k, 1], out[i, j, k, 2] = offset
 
 
 @inline

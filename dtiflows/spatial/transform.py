@@ -9,8 +9,11 @@ import numpy as np
 
 from dtiflows.spatial import fields
 from dtiflows.spatial.affines import apply_affine, fit_affine
+from dtiflows.spatial.filters import correlate
 from dtiflows.spatial.grid import Grid, Image
 from dtiflows.spatial.sampling import Interpolation, sample
+
+_SHARPENING = np.array([0, 1, 0]) - 0.9 / 12 * np.array([1, -2, 1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +45,7 @@ class Transform:
             some = np.zeros(grid.shape, bool)
             some[np.ix_(*(np.linspace(0, n - 1, 12).round().astype(int) for n in grid.shape))] = True
             affine = fit_affine(grid.points(some), positions.data[some])
-        field = apply_affine(np.linalg.inv(affine).astype(np.float32), positions.data.astype(np.float32))
-        field -= cls.identity().positions(grid).data
-        return cls(affine, Image(field, grid))
+        return cls(affine, Image(fields.offsets(positions, np.linalg.inv(affine)), grid))
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Where fixed `points` (..., 3) lie in the moving space."""
@@ -64,12 +65,21 @@ class Transform:
         return Image(Grid(grid.shape, self.affine @ grid.affine).points(dtype=np.float32), grid)
 
     def inverse(self, grid: Grid) -> Transform:
-        """The map from moving to fixed points; its field, if it needs one, lies on the moving `grid`."""
+        """The map from moving to fixed points; its field, if it needs one, lies on the moving `grid`.
+
+        Linear interpolation of an exact inverse errs between its voxels, by a twelfth of the field's second
+        differences on average. Most of that is taken off beforehand, which halves the error of a round trip.
+        """
         back = np.linalg.inv(self.affine)
         if self.field is None:
             return Transform(back)
         positions = fields.undisplaced(Grid(grid.shape, back @ grid.affine), self.field)
-        return Transform.from_positions(Image(positions, grid), back)
+        field = fields.offsets(Image(positions, grid), self.affine)
+        for axis in range(3):
+            faces = (*[slice(None)] * axis, [0, -1])
+            exact, field = field[faces], correlate(field, _SHARPENING, axis)
+            field[faces] = exact
+        return Transform(back, Image(field, grid))
 
 
 def compose(transforms: Sequence[Transform], grid: Grid) -> Transform:

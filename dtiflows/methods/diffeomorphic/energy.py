@@ -15,7 +15,7 @@ from dtiflows.spatial.filters import box_mean
 from dtiflows.spatial.grid import Grid
 
 _WINDOW = 2  # The radius of the box in which images are correlated, in voxels.
-_STRAIN = 1e4  # The strain energy of a whole brain at `stiffness` 1, in the data's units.
+_STRAIN = 5e3  # The strain energy of a whole brain at `stiffness` 1, in the data's units.
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,7 +45,7 @@ def products(start: int, stop: int, fixed: np.ndarray, moving: np.ndarray, out: 
 
 @inline
 def _statistics(sums: np.ndarray, n: int, group: int) -> tuple[float, float, float, float, float]:
-    """Each image's local mean and gain, and their correlation ρ. The shape has a natural zero, and no mean."""
+    """Each image's local mean and gain, and their correlation ρ. The shape has a natural zero: no mean."""
     share, first = 1 / np.float64(sums[n, 0]), min(3 + 5 * group, 11)
     mean_f = sums[n, first - 2] * share if group < SHAPE else 0.0
     mean_m = sums[n, first - 1] * share if group < SHAPE else 0.0

@@ -23,7 +23,7 @@ MARGIN = 0.08  # Around the brains, as a share of their extent.
 
 @lru_cache(maxsize=64)
 def cosines(points: int, modes: int) -> np.ndarray:
-    """The first `modes` cosines (points, modes) at the centres of equal cells; each has a mean square of 1."""
+    """The first `modes` cosines (points, modes) at the centres of equal cells, each with mean square 1."""
     basis = np.sqrt(2) * np.cos(np.pi * np.outer((np.arange(points) + 0.5) / points, np.arange(modes)))
     basis[:, 0] = 1
     return basis.astype(np.float32)

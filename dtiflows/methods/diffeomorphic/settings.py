@@ -6,33 +6,30 @@ from typing import ClassVar, Self
 
 from pydantic import Field
 
-from dtiflows.methods.base import MethodSettings
+from dtiflows.methods.base import ALEXANDER, MethodSettings
 
 
 class Settings(MethodSettings):
     """A symmetric dense map that matches whole tensors, found by Gauss-Newton steps."""
 
-    references: ClassVar[tuple[str, ...]] = (
-        "Alexander DC, Pierpaoli C, Basser PJ, Gee JC (2001). Spatial transformations of diffusion tensor "
-        "magnetic resonance images. IEEE Transactions on Medical Imaging 20, 1131–1139.",
-    )
+    references: ClassVar[tuple[str, ...]] = (ALEXANDER,)
 
     iterations: int = Field(
-        6, ge=1, le=500, description="Steps at each resolution; twice this at the coarsest."
+        7, ge=1, le=500, description="Steps at each resolution; twice this at the coarsest."
     )
     smoothness: float = Field(
         1.0, gt=0, description="The weight of the prior on the field's third derivatives."
     )
     loosening: float = Field(
-        16.0, ge=1, description="The most that `smoothness` is divided by, as the two anatomies differ."
+        5.5, ge=1, description="The most that `smoothness` is divided by, as the two anatomies differ."
     )
     noise: float = Field(
         0.13, gt=0, le=1, description="The local mismatch, 1 − ρ, above which anatomies are taken to differ."
     )
     stiffness: float = Field(1.0, ge=0, description="The weight of the penalty on stretching and squeezing.")
-    md_weight: float = Field(1.0, ge=0, description="The weight of mean diffusivity, beside FA's of 1.")
+    md_weight: float = Field(0.7, ge=0, description="The weight of mean diffusivity, beside FA's of 1.")
     orientation_weight: float = Field(
-        1.0, ge=0, description="The weight of the tensor's shape and direction."
+        0.8, ge=0, description="The weight of the tensor's shape and direction."
     )
     turning: bool = Field(True, description="Whether the gradient knows that the field turns the tensors.")
     sharpening: float = Field(
@@ -49,7 +46,7 @@ class Settings(MethodSettings):
                 "principal direction (Alexander et al. 2001)"
             )
         return (
-            "a symmetric diffeomorphic map, found by Gauss-Newton steps under a third-order smoothness prior, "
+            "a symmetric diffeomorphic map, found by Gauss-Newton steps with a third-order smoothness prior, "
             f"that maximised the local mutual information of {' and '.join(channels)}"
         )
 
@@ -58,7 +55,7 @@ class Settings(MethodSettings):
 
     def resumed(self) -> Self:
         """Fewer steps, at the last resolution alone. An atlas adds next to no noise to the subject's own."""
-        steps = -(-2 * self.iterations // 3)
+        steps = -(-self.iterations // 2)
         return self.model_copy(update={"skip_coarsest": 4, "iterations": steps, "noise": self.noise / 2})
 
     def on_fa_alone(self) -> Self:

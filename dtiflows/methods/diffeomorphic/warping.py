@@ -26,7 +26,7 @@ FA, MD, SHAPE, SEEN, WIDTH = 0, 1, 2, 7, 8
 _PAD = 2
 _ROOT2, _ROOT6 = math.sqrt(2), math.sqrt(6)
 # An orthonormal basis of the traceless tensors, as in `five` and `six`.
-_FIVE = np.array([
+FIVE = np.array([
     [1 / _ROOT2, 0, -1 / _ROOT2, 0, 0, 0], [1 / _ROOT6, 0, 1 / _ROOT6, 0, 0, -2 / _ROOT6],
     [0, _ROOT2, 0, 0, 0, 0], [0, 0, 0, _ROOT2, 0, 0], [0, 0, 0, 0, _ROOT2, 0],
 ], np.float32)  # fmt: skip
@@ -36,7 +36,7 @@ def channels_of(image: TensorImage) -> Image:
     """FA, MD and the shape, scaled so that its length is FA; then the mask."""
 
     def channels(tensors: np.ndarray) -> np.ndarray:
-        shape = tensors @ _FIVE.T * (1.5**0.5 / algebra.norm(tensors))[:, None]
+        shape = tensors @ FIVE.T * (1.5**0.5 / algebra.norm(tensors))[:, None]
         size = maps.mean_diffusivity(tensors)
         size = 0.25 * size / np.median(size)
         return np.column_stack(
@@ -66,7 +66,7 @@ class Side:
         return cls(Image(np.ascontiguousarray(data[1:-1, 1:-1, 1:-1]), grid), view, affine, sign)
 
     def warp(self, u: np.ndarray, grid: Grid, out: np.ndarray) -> None:
-        """Fill `out` (X, Y, Z, 8) with the reoriented channels at m ± u(m), and the field of view's weight."""
+        """Fill `out` (X, Y, Z, 8) with the reoriented channels at m ± u(m), and the view's weight."""
         _warp(
             len(out), u, self.sign, grid.affine, self.affine, self.coefficients.data,
             self.coefficients.grid.to_voxels, self.view.to_voxels, self.view.bounds, out,

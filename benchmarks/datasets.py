@@ -1,0 +1,79 @@
+"""Writing benchmark cases: from phantoms, or from the scans of any BIDS dataset."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.cases import Case, phantom_case, random_map
+from dtiflows.io.bids import Scan, find_scans
+from dtiflows.io.dwi import SeriesFiles, open_series
+from dtiflows.io.images import load_image, save_image
+from dtiflows.io.tensors import load_tensors, save_tensors
+from dtiflows.io.transforms import save_warp
+from dtiflows.spatial.grid import Image
+from dtiflows.spatial.transform import Transform
+from dtiflows.steps.fit import fit_scan
+from dtiflows.tensors.image import TensorImage
+from dtiflows.tensors.resampling import resample_tensors
+from dtiflows.tensors.settings import FitSettings
+
+
+def write_cases(folder: Path, suite: str, bids: Path | None, count: int, voxel_size: float) -> None:
+    """`count` cases of a suite as `folder`/SUITE-NAME/, or for an atlas its subjects as `folder`/atlas/."""
+    scans = find_scans(bids)[: count + (suite == "pair")] if bids else []
+
+    def subject(n: int) -> TensorImage:
+        if not bids:
+            return phantom_case("warp", voxel_size, n).fixed
+        return load_tensors(
+            fit_scan(scans[n].series, folder / "fits" / scans[n].name, mask=scans[n].mask).tensor
+        )
+
+    for n in range(len(scans) - (suite == "pair") if bids else count):
+        if suite == "atlas":
+            save_tensors(folder / "atlas" / f"sub-{n + 1:02}.nii.gz", subject(n))
+        elif suite == "pair":
+            _save(folder, Case(f"pair-{n}", subject(n), subject(n + 1), None))
+        elif bids:
+            first, second = _halves(scans[n], folder / "fits" / scans[n].name)
+            grid, truth = random_map(suite, second, n)
+            _save(
+                folder,
+                Case(f"{suite}-{n}", resample_tensors(first, grid, truth), second, truth.positions(grid)),
+            )
+        else:
+            _save(folder, phantom_case(suite, voxel_size, n))
+
+
+def _save(folder: Path, case: Case) -> None:
+    save_tensors(folder / case.name / "fixed.nii.gz", case.fixed)
+    save_tensors(folder / case.name / "moving.nii.gz", case.moving)
+    if case.truth is not None:
+        save_warp(folder / case.name / "truth.nii.gz", Transform.from_positions(case.truth), case.truth.grid)
+
+
+def _halves(scan: Scan, folder: Path) -> list[TensorImage]:
+    """Tensors from each half of a scan's directions: one anatomy, with independent noise but for b=0."""
+    series, mask = open_series(scan.series[0], FitSettings()), fit_scan(scan.series[:1], folder).mask
+    signal, scheme = load_image(series.header), series.scheme
+    unweighted = scheme.bvals <= FitSettings().b0_threshold
+    # Each direction goes to the half in which its nearest neighbour is further away.
+    halves: list[list[int]] = [[], []]
+    weighted = np.flatnonzero(~unweighted)
+    for volume in weighted:
+        open_halves = [half for half in halves if 2 * len(half) < len(weighted)]
+        closeness = [
+            np.abs(scheme.directions[h] @ scheme.directions[volume]).max(initial=0) for h in open_halves
+        ]
+        open_halves[int(np.argmin(closeness))].append(volume)
+    tensors = []
+    for n, half in enumerate(halves):
+        kept, out = [*np.flatnonzero(unweighted), *half], folder / f"half-{n}"
+        save_image(out / "dwi.nii", Image(signal.data[..., series.volumes[kept]], signal.grid))
+        np.savetxt(out / "dwi.b", np.column_stack([scheme.directions[kept], scheme.bvals[kept]]))
+        tensors.append(
+            load_tensors(fit_scan([SeriesFiles(out / "dwi.nii", b=out / "dwi.b")], out, mask=mask).tensor)
+        )
+    return tensors

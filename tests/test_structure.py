@@ -1,0 +1,73 @@
+"""The shape of the package: its layers, its public names, and what starting the command imports."""
+
+import ast
+import importlib
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import dtiflows
+
+PACKAGE = Path(dtiflows.__file__).parent
+DOCS = Path(__file__).parents[1] / "docs"
+LAYERS = [
+    "__main__", "cli", "workflows", "execution", "interfaces", "steps", "reports", "io", "pairs", "settings",
+    "run_settings", "study_settings", "atlas", "evaluation", "methods", "tensors", "spatial",
+    "jit", "threads", "section", "errors",
+]  # fmt: skip
+SOURCES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")
+
+
+def layer(path):
+    return LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
+
+
+def imports(path):
+    """Every dotted name that a file imports, inside functions too."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_point_down_only():
+    upward = [
+        f"{path.relative_to(PACKAGE)} imports {'.'.join(name)}"
+        for path in SOURCES
+        for name in imports(path)
+        if name[0] == "dtiflows"
+        and name[1:2] not in ([], ["__version__"])
+        and LAYERS.index(name[1]) < layer(path)
+    ]
+    assert not upward
+
+
+def test_nothing_below_the_interfaces_imports_nipype():
+    below = [path for path in SOURCES if layer(path) > LAYERS.index("interfaces")]
+    assert below
+    assert not [path for path in below if any(name[0] == "nipype" for name in imports(path))]
+
+
+@pytest.mark.parametrize("module", ["dtiflows", "dtiflows.interfaces", "dtiflows.workflows"])
+def test_every_public_name_exists_and_is_in_the_manual(module):
+    package, page = importlib.import_module(module), (DOCS / "api.md").read_text(encoding="utf-8")
+    for name in package.__all__:
+        assert getattr(package, name).__doc__
+        assert re.search(rf"`{name}\b", page), name
+
+
+@pytest.mark.parametrize(
+    "command", ["", "demo", "run", "fit", "register", "atlas", "apply", "convert", "evaluate"]
+)
+def test_help_has_an_example_and_imports_nothing_heavy(command):
+    line = [sys.executable, "-X", "importtime", "-m", "dtiflows", *command.split(), "--help"]
+    done = subprocess.run(line, capture_output=True, text=True, check=True)
+    assert re.search(rf"Examples?:\s+dtiflows {command}", done.stdout)
+    loaded = {row.rpartition("|")[2].strip() for row in done.stderr.splitlines()}
+    assert "typer" in loaded
+    assert not loaded & {"numpy", "numba", "nipype", "pydantic", "nibabel"}

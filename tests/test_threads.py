@@ -1,0 +1,36 @@
+import threading
+
+import pytest
+
+from dtiflows import threads
+
+
+@pytest.fixture(autouse=True)
+def three_threads():
+    threads.set_threads(3)
+    yield
+    threads.set_threads(None)
+
+
+def test_items_run_side_by_side_and_keep_their_order():
+    together = threading.Barrier(3, timeout=30)
+    assert threads.in_parallel(lambda n: (together.wait(), n * n)[1], range(6)) == [0, 1, 4, 9, 16, 25]
+
+
+def test_calls_inside_calls_finish():
+    found = threads.in_parallel(lambda n: sum(threads.in_parallel(lambda k: k * n, range(10))), range(7))
+    assert found == [45 * n for n in range(7)]
+
+
+def test_the_first_error_in_order_is_raised():
+    def fail(n):
+        if n >= 2:
+            raise ValueError(n)
+
+    with pytest.raises(ValueError, match=r"^2$"):
+        threads.in_parallel(fail, range(9))
+
+
+def test_the_allocation_limits_the_cores(monkeypatch):
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
+    assert threads.available_cores() == 1
