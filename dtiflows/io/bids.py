@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -102,6 +103,10 @@ def _images(dataset: Dataset, folder: Path, select: str) -> list[File]:
         and file.entities.get("part", "mag") == "mag"
         and set(select.replace(",", " ").replace("_", " ").split()) <= set(file.stem.split("_"))
     ]
+    subject = folder.relative_to(dataset.root).parts[0]
+    if strays := [image for image in images if not image.stem.startswith(subject + "_")]:
+        log.warning("Skipping %s: its name does not begin with its folder's, %s.", strays[0].path, subject)
+        images = [image for image in images if image not in strays]
     images = [image for image in images if image.stem.endswith(_PREPROCESSED)] or images
     for n, image in enumerate(images):
         if n and image.stem == images[n - 1].stem:
@@ -123,6 +128,17 @@ def _with_tables(dwi: Path, bval: Path | None, bvec: Path | None, b: Path | None
     return files
 
 
+def _differ(a: Any, b: Any) -> bool:
+    """Whether two sidecars' values are both known, and unlike. Numbers may be text, and differ by 1%."""
+    ours, theirs = (str(value).strip().lower().replace(",", ".") for value in (a, b))
+    if {ours, theirs} & {"none", "nan", "n/a", ""}:
+        return False
+    try:
+        return not math.isclose(float(ours), float(theirs), rel_tol=0.01)
+    except ValueError:
+        return ours != theirs
+
+
 @dataclass(frozen=True)
 class _Run:
     files: SeriesFiles
@@ -136,9 +152,7 @@ class _Run:
         if not self.grid.matches(other.grid):
             return "voxel grid"
         for key in _MUST_AGREE:
-            a, b = self.metadata.get(key.lower()), other.metadata.get(key.lower())
-            close = isinstance(a, int | float) and isinstance(b, int | float) and abs(a - b) <= 0.01 * abs(a)
-            if a is not None and b is not None and a != b and not close:
+            if _differ(self.metadata.get(key.lower()), other.metadata.get(key.lower())):
                 return key
         ours, theirs = self.metadata.get("multipartid"), other.metadata.get("multipartid")
         if ours != theirs:

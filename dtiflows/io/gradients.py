@@ -112,7 +112,7 @@ def _lines(path: Path) -> list[tuple[int, str]]:
     if len(text) > 25 * _MOST_NUMBERS:
         raise InputError(f"{path}: far too long for a gradient table.")
     text = re.sub(r'"([-+]?\d+),(\d+(?:e[-+]?\d+)?)"', r"\1.\2", re.sub(r"#.*", "", text))
-    lines = []
+    lines: list[tuple[int, str]] = []
     for number, line in enumerate(re.sub(r"[\"'\[\]]", " ", text).split("\n"), 1):
         words = re.findall(r"[^\s,;]+", line)
         heading = not lines and not any(_NUMBER.fullmatch(word) for word in words)

@@ -12,6 +12,7 @@ import numpy as np
 
 from dtiflows.errors import InputError
 from dtiflows.io.atomic import write_json
+from dtiflows.io.derivatives import check_outputs
 from dtiflows.io.dwi import Series, SeriesFiles, check_series
 from dtiflows.io.images import load_mask, save_image
 from dtiflows.io.tensors import save_tensors
@@ -26,6 +27,7 @@ from dtiflows.tensors.signal import Signal
 
 log = logging.getLogger(__name__)
 
+# Directions and colours are in the world's frame.
 MAPS = {
     "fa": maps.fractional_anisotropy,
     "md": maps.mean_diffusivity,
@@ -82,6 +84,10 @@ def fit_scan(
     `warnings` that are already known of the scan go into `fit.json` with those of the fit.
     """
     settings, remarks, out = settings or FitSettings(), _Remarks(), Path(out_dir)
+    map_files = {name: out / f"{name}.nii.gz" for name in MAPS}
+    files = FitOutputs(out / "tensor.nii.gz", out / "mask.nii.gz", map_files, out / "fit.json")
+    inputs = [*(each.dwi for each in series), *([Path(mask)] if mask else [])]
+    check_outputs(out, [files.tensor, files.mask, *map_files.values()], inputs)
     remarks.warnings += warnings
     readers = logging.getLogger("dtiflows.io")
     readers.addHandler(remarks)
@@ -99,10 +105,10 @@ def fit_scan(
     image, counts = _fitted(signal, brain, settings, opened[0].files.dwi, remarks)
     check = _gradient_check(image, opened, settings, remarks)
 
-    tensor, mask_file, summary = out / "tensor.nii.gz", out / "mask.nii.gz", out / "fit.json"
-    save_tensors(tensor, image)
-    save_image(mask_file, Image(image.mask, image.grid))
-    saved = save_maps(image, out)
+    save_tensors(files.tensor, image)
+    save_image(files.mask, Image(image.mask, image.grid))
+    for name, function in MAPS.items():
+        save_image(files.maps[name], image.map(function))
     record = {
         "method": settings.method,
         "series": [each.files.dwi.name for each in opened],
@@ -115,24 +121,18 @@ def fit_scan(
         "notices": remarks.notices,
         "warnings": remarks.warnings,
     }
-    write_json(summary, record)
-    return FitOutputs(tensor, mask_file, saved, summary)
-
-
-def save_maps(image: TensorImage, out_dir: str | Path, prefix: str = "") -> dict[str, Path]:
-    """Write each of `MAPS` as `<prefix><name>.nii.gz`. Directions and colours are in the world's frame."""
-    paths = {name: Path(out_dir) / f"{prefix}{name}.nii.gz" for name in MAPS}
-    for name, function in MAPS.items():
-        save_image(paths[name], image.map(function))
-    return paths
+    write_json(files.summary, record)
+    return files
 
 
 def _joined(opened: list[Series], settings: FitSettings, remarks: _Remarks) -> Signal:
-    """The volumes of all runs, but for those in which the head lies otherwise than in the first."""
+    """The volumes of all runs, but for those in which the head has moved from where it was in the first."""
     runs = []
     for series in opened:
         values = series.header.read()
         volumes = [values[..., n] for n in series.volumes]
+        if volumes and not any((volume > 0).any() for volume in volumes):
+            raise InputError(f"{series.files.dwi} has no signal: none of its values is above zero.")
         runs.append(Signal(volumes, series.scheme, np.ones(len(volumes)), series.header.grid))
     remarks.notice(*(notice for series in opened for notice in series.notices))
     b0 = settings.b0_threshold
@@ -140,10 +140,12 @@ def _joined(opened: list[Series], settings: FitSettings, remarks: _Remarks) -> S
     levelled = [run if n == first else run.levelled_with(runs[first], b0) for n, run in enumerate(runs)]
     kept = Signal.joined([run for run in levelled if run is not None])
     if moved := [s.files.dwi.name for s, run in zip(opened, levelled, strict=True) if run is None]:
-        fault = f"The head lies otherwise in {', '.join(moved)} than in {opened[first].files.dwi.name}"
+        fault = f"The head has moved between {opened[first].files.dwi.name} and {', '.join(moved)}"
         if kept.scheme[kept.scheme.chosen(b0, settings.max_b)].shortfall(b0):
-            raise InputError(f"{fault}, and the rest determine no tensor. Correct the motion first.")
-        remarks.warn(f"{fault}, so that is left out. To use every run, correct the motion first.")
+            raise InputError(
+                f"{fault}, and no tensor can be fitted without the latter. Correct the motion first."
+            )
+        remarks.warn(f"{fault}, which is left out. To use every run, correct the motion first.")
     if (count := len(runs) - len(moved)) > 1:
         remarks.notice(f"Combined {count} runs, each scaled by its b=0 volumes to the level of the first.")
     return kept

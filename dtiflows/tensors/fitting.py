@@ -15,6 +15,7 @@ from dtiflows.tensors.settings import Estimator
 _LEAST_SIGNAL = 1e-4  # Of a voxel's largest.
 _LEAST_EIGENVALUE = 0.01  # Of the median diffusivity.
 _OUTLIER = 3.0  # Standard deviations of the noise.
+_FASTEST = 4e-3  # mm²/s: a mean diffusivity well above that of free water.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,28 +33,29 @@ class Fit:
 
 def fit_tensors(signal: np.ndarray, scheme: Scheme, method: Estimator = "wls") -> Fit:
     """Fit each row of `signal` (N, volumes). Every row is finite, and has a value above zero."""
-    signal, design = _above_zero(signal), scheme.design
+    signal, design = np.asarray(signal, dtype=np.float32), scheme.design
+    # Values of zero or less have no logarithm. They count as the smallest that the scan records.
+    smallest = signal.min(where=signal > 0, initial=np.inf)
+    signal = np.maximum(signal, _LEAST_SIGNAL * signal.max(axis=1, keepdims=True))
     linear = least_squares.ordinary if method == "ols" else least_squares.weighted
-    solution = linear(design, np.log(signal))
+    solution = linear(design, np.log(np.maximum(signal, smallest)))
     fell_back = np.zeros(len(signal), bool)
     if method in ("nlls", "restore"):
-        # Signals near 1 and b-values near 1 keep the optimiser's steps and tolerances in proportion.
-        scale, level = np.abs(design).max(axis=0), np.median(signal.max(axis=1))
-        start = (solution - np.eye(7)[6] * np.log(level)) * scale
+        # Signals and weightings near 1 keep the optimiser's steps and tolerances in proportion.
+        scale = np.array([scheme.bvals.max()] * 6 + [1.0])
+        level = float(np.median(signal.max(axis=1)))
+        problem = (
+            design / scale,
+            signal.astype(float) / level,
+            solution * scale - np.eye(7)[6] * np.log(level),
+        )
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # Voxels that fail are counted here instead.
-            refine = _nonlinear if method == "nlls" else _restore
-            refined = refine(design / scale, signal.astype(float) / level, start) / scale
+            found = _nonlinear(*problem) if method == "nlls" else _restore(*problem, _FASTEST * scale[0])
+        refined = found / scale
         fell_back = ~np.isfinite(refined).all(axis=1)
         solution = np.where(fell_back[:, None], solution, refined)
     return Fit(*_positive_definite(solution[:, :6].astype(np.float32)), fell_back)
-
-
-def _above_zero(signal: np.ndarray) -> np.ndarray:
-    """Values of zero or less have no logarithm: they become the smallest that the scan records."""
-    signal = np.asarray(signal, dtype=np.float32)
-    smallest = signal.min(where=signal > 0, initial=np.inf)
-    return np.maximum(signal, np.maximum(_LEAST_SIGNAL * signal.max(axis=1, keepdims=True), smallest))
 
 
 def _positive_definite(tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -71,12 +73,13 @@ def _nonlinear(design: np.ndarray, signal: np.ndarray, start: np.ndarray) -> np.
     """Least squares on the signal itself; NaN where it fails."""
     from dipy.reconst.dti import nlls_fit_tensor
 
-    return nlls_fit_tensor(design, signal, init_params=start, return_lower_triangular=True, fail_is_nan=True)[
-        0
-    ]
+    solution, _ = nlls_fit_tensor(
+        design, signal, init_params=start, return_lower_triangular=True, fail_is_nan=True
+    )
+    return solution
 
 
-def _restore(design: np.ndarray, signal: np.ndarray, start: np.ndarray) -> np.ndarray:
+def _restore(design: np.ndarray, signal: np.ndarray, start: np.ndarray, fastest: float) -> np.ndarray:
     """RESTORE (Chang et al. 2005); NaN where too few volumes agree with its answer.
 
     Any seven volumes fit some tensor exactly, so agreement counts only among the others: half of them must.
@@ -95,5 +98,7 @@ def _restore(design: np.ndarray, signal: np.ndarray, start: np.ndarray) -> np.nd
     tensors = from_eigensystem(found[:, :3], found[:, 3:].reshape(-1, 3, 3).swapaxes(1, 2))
     solution = np.column_stack([tensors, np.log(s0)])
     agree = np.abs(signal - np.exp(solution @ design.T)) <= _OUTLIER * noise
-    solution[agree.sum(axis=1) < 7 + spare / 2] = np.nan
+    # Where most volumes have lost their signal, it is the sound ones that look like outliers.
+    misled = ~agree.all(axis=1) & (found[:, :3].mean(axis=1) > fastest)
+    solution[misled | (agree.sum(axis=1) < 7 + spare / 2)] = np.nan
     return solution

@@ -1,4 +1,4 @@
-"""A check of the gradient table by the coherence of fibres (after Schilling et al. 2019).
+"""A check of the gradient table by the coherence of fibres.
 
 Where the table is right, a step along a fibre leads to a voxel with much the same direction. Flipping or
 swapping the table's axes does the same to every fitted direction, so one fit serves to try all 24 tables.
@@ -22,7 +22,7 @@ from dtiflows.tensors.image import TensorImage
 _SAMPLES = 6000
 _FEWEST_SAMPLES = 100
 _STEP = 0.04  # Of the brain's extent.
-_LEAST_GAIN, _LEAST_CERTAINTY = 0.02, 5.0
+_LEAST_GAIN, _LEAST_CERTAINTY = 0.03, 5.0
 
 CHANGES = [
     np.diag(signs) @ np.eye(3)[list(order)]
@@ -51,18 +51,18 @@ def check_gradients(image: TensorImage, frame: np.ndarray) -> Verdict | None:
     """
     image = image.trimmed()
     shapes = image.map(lambda tensors: deviator(tensors) * ISOMETRIC / trace(tensors)[:, None])
-    # The rim of a mask is noise with a high FA.
-    inner = image.mask & (gaussian(image.mask, 0.03 * image.extent / image.grid.spacing, extend=True) > 0.95)
+    step = max(_STEP * image.extent, 1.5 * image.grid.voxel_size, image.grid.spacing.max())
+    # A step must end in the brain, whichever way it goes; and the rim of a mask is noise with a high FA.
+    inner = image.mask & (gaussian(image.mask, 0.75 * step / image.grid.spacing) > 0.95)
     where, tensors = np.argwhere(inner), image.data[inner]
-    anisotropy = maps.fractional_anisotropy(tensors)
     if len(where) < _FEWEST_SAMPLES:
         return None
-    fibres = np.flatnonzero(anisotropy > max(np.quantile(anisotropy, 0.7), 0.1))
+    anisotropy = maps.fractional_anisotropy(tensors)
+    fibres = np.flatnonzero(anisotropy >= max(np.quantile(anisotropy, 0.7), 0.1))
     if len(fibres) < _FEWEST_SAMPLES:
         return None
     fibres = fibres[:: -(-len(fibres) // _SAMPLES)]
     points, own = apply_affine(image.grid.affine, where[fibres]), shapes.data[tuple(where[fibres].T)]
-    step = max(_STEP * image.extent, 1.5 * image.grid.voxel_size)
     steps = step * maps.principal_direction(tensors[fibres]) @ np.linalg.inv(frame).T
     scores = np.array([_likeness(shapes, own, points, steps @ (frame @ change).T) for change in CHANGES])
     scores /= np.mean(np.sum(own**2, axis=1))

@@ -15,6 +15,7 @@ from dtiflows.spatial.grid import Grid, bounding_box
 
 _NOISE_WIDTH, _SHAPE_WIDTH, _BIAS_WIDTH = 0.008, 0.035, 0.12
 _EDGE = 0.45  # Where the edge lies between the background's level and the brain's.
+_AIR = 0.2  # Of the brain's level at b=0.
 _ROUNDS = 3
 
 
@@ -30,14 +31,17 @@ def brain_mask(unweighted: np.ndarray, weighted: np.ndarray, grid: Grid) -> np.n
     rough = _brighter_class(gaussian(weighted, 1.0, extend=True))
     if not rough.any() or _lacks_background(unweighted, rough):
         return recorded
-    mask = _largest(rough)
+    mask = body = _largest(rough)
     for _ in range(_ROUNDS):
         extent = (np.count_nonzero(mask) * grid.voxel_volume) ** (1 / 3) / grid.spacing
         tissue = _tissue(weighted, mask, extent) & recorded
         if not tissue.any():
             break
-        mask = _closed(_body(tissue, extent), extent)
-    return _filled(_largest(mask & recorded))
+        body = _body(tissue, extent)
+        mask = _closed(body, extent)
+    # Closing also takes in the air and bone of hollows. Unlike fluid, they are dark at b=0 too.
+    wet = unweighted > _AIR * np.median(unweighted[body])
+    return _filled(_largest(body | (mask & wet)))
 
 
 def _brighter_class(image: np.ndarray) -> np.ndarray:
@@ -62,9 +66,8 @@ def _tissue(weighted: np.ndarray, mask: np.ndarray, extent: np.ndarray) -> np.nd
     level = (gaussian(weighted * mask, _BIAS_WIDTH * extent) + 0.01 * typical) / (share + 0.01)
     around = weighted[~mask & (share > 0.1)]
     floor = min(float(np.median(around)), 0.8 * typical) if around.size else 0.0
-    return gaussian(weighted, _NOISE_WIDTH * extent, extend=True) > floor + _EDGE * np.maximum(
-        level - floor, 0.2 * typical
-    )
+    threshold = floor + _EDGE * np.maximum(level - floor, 0.2 * typical)
+    return gaussian(weighted, _NOISE_WIDTH * extent, extend=True) > threshold
 
 
 def _body(tissue: np.ndarray, extent: np.ndarray) -> np.ndarray:

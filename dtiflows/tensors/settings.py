@@ -35,19 +35,19 @@ class FitSettings(Section):
     """How tensors are fitted to a diffusion series."""
 
     method: Estimator = Field(
-        "wls",
+        default="wls",
         description="Weighted, ordinary or non-linear least squares, or RESTORE, which rejects outliers.",
     )
     max_b: float | None = Field(
-        None,
+        default=None,
         gt=0,
         description="Leave out volumes above this b-value (s/mm²). Unset: above the shell nearest to 1000.",
     )
     b0_threshold: float = Field(
-        50, ge=0, le=1000, description="Volumes up to this b-value (s/mm²) count as b=0."
+        default=50, ge=0, le=1000, description="Volumes up to this b-value (s/mm²) count as b=0."
     )
     gradient_axes: str = Field(
-        "x,y,z",
+        default="x,y,z",
         description="Corrects the gradient table: its axes in their true order and sign, such as x,y,-z.",
     )
 
