@@ -33,7 +33,7 @@ def inspect(
 ) -> tuple[Transform, dict[str, Image | list[dict]]]:
     """`register`, with the channels that it compared, and the similarity and the regions of each sweep."""
     here, there = _channels(fixed, moving, settings)
-    last = max(settings.support * fixed.extent, 4 * fixed.grid.voxel_size)
+    last = max(settings.support * fixed.extent, 5 * fixed.grid.voxel_size)
     radii = np.geomspace(last, max(_WIDEST * fixed.extent, last), settings.levels)[::-1]
     radii = radii[kept_levels(settings.levels, settings.skip_coarsest, settings.skip_finest)]
     scale = scale_of(start.affine)

@@ -15,7 +15,7 @@ from dtiflows.methods.lssvm.settings import Settings
 from dtiflows.methods.quadratic_spline import at_knots
 from dtiflows.methods.tensor_affine.blocks import comparable
 from dtiflows.spatial.affines import apply_affine
-from dtiflows.spatial.filters import box_mean
+from dtiflows.spatial.filters import box_mean, gaussian
 from dtiflows.spatial.grid import Grid, Image
 from dtiflows.spatial.sampling import sample
 from dtiflows.spatial.transform import Transform
@@ -122,7 +122,8 @@ def _joined(pieces: Pieces, settings: Settings) -> tuple[Deformation, dict[str, 
     if not pieces.confidence.any():
         return before, {"sigma": np.nan, "gamma": np.nan}
     owners = lattice.at_control_points(np.arange(len(pieces.affines)))
-    motion = filled_in(pieces.motion(lattice.control_points.points(), owners), pieces.confidence[owners])
+    points = lattice.control_points.points()
+    motion = filled_in(pieces.motion(points, owners), pieces.confidence[owners])
     targets = np.moveaxis(motion, -1, 0)
     kernel, gamma = cross_validated(
         lattice.axes,
@@ -131,6 +132,9 @@ def _joined(pieces: Pieces, settings: Settings) -> tuple[Deformation, dict[str, 
         sigmas=[lattice.edge * sigma for sigma in ([settings.sigma] if settings.sigma else _SIGMAS)],
         gammas=[settings.gamma] if settings.gamma else _GAMMAS,
     )
+    # The blocks' errors would add up pass after pass, so the map so far also relaxes towards its local mean.
+    so_far = sample(before.field, points, extend=True)
+    targets = targets + settings.relaxation * np.moveaxis(gaussian(so_far, 1.0, extend=True) - so_far, -1, 0)
     floor = np.minimum(_LEAST_VOLUME, before.volumes - 0.25 * np.abs(before.volumes) - 1e-3)
     for attempt in range(6):
         after = before.plus(kernel.fit(targets, gamma))

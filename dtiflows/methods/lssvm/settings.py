@@ -39,8 +39,11 @@ class Settings(MethodSettings):
     damping: float = Field(
         0.02, ge=0, le=10, description="The cost of moving a block one voxel, against its mismatch."
     )
+    relaxation: float = Field(
+        0.3, ge=0, le=1, description="The share of the map's finest detail that each pass gives up."
+    )
     isotropic_weight: float = Field(
-        0.7, ge=0, le=10, description="The weight of the tensors' size against their shape and orientation."
+        1.2, ge=0, le=10, description="The weight of the tensors' size against their shape and orientation."
     )
     population: int = Field(8, ge=4, le=200, description="Offspring in each generation of a block's search.")
     generations: int = Field(3, ge=0, le=200, description="Generations of each block's evolutionary search.")
@@ -51,8 +54,8 @@ class Settings(MethodSettings):
 
     def describe(self) -> str:
         return (
-            "piecewise-affine matching of the tensors under finite-strain reorientation, joined into a smooth "
-            "map by least-squares support vector machines (Davoodi-Bojd and Soltanian-Zadeh)"
+            "piecewise-affine matching of the tensors under finite-strain reorientation, joined into a "
+            "smooth map by least-squares support vector machines (Davoodi-Bojd and Soltanian-Zadeh)"
         )
 
     def coarser(self, levels: int) -> Self:

@@ -20,7 +20,7 @@ class Settings(AffineSettings):
     references: ClassVar[tuple[str, ...]] = (DAVOODI_BOJD,)
 
     isotropic_weight: float = Field(
-        0.7, ge=0, le=10, description="The weight of the tensors' size against their shape and orientation."
+        1.2, ge=0, le=10, description="The weight of the tensors' size against their shape and orientation."
     )
     population: int = Field(24, ge=4, le=1000, description="Offspring in each generation of the search.")
     generations: int = Field(20, ge=0, le=1000, description="Generations of the evolutionary search.")
