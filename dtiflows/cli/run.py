@@ -21,10 +21,11 @@ def run(
     bids: Annotated[Path, Argument(metavar="BIDS", help="A raw BIDS dataset, or QSIPrep's derivatives.")],
     out: Annotated[Path, Argument(metavar="OUT", help="The folder for the derivatives.")],
     level: Annotated[
-        Level, Argument(help="participant: each subject's own work. group: that, then the atlas.")
+        Level,
+        Argument(metavar="LEVEL", help="participant: each subject's own work. group: that, then the atlas."),
     ],
     # BIDS Apps take several labels after one option.
-    more_labels: Annotated[list[str] | None, Argument(metavar="", hidden=True)] = None,
+    more_labels: Annotated[list[str] | None, Argument(metavar="LABEL", hidden=True)] = None,
     participants: Annotated[
         list[str] | None,
         Option(

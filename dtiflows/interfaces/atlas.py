@@ -42,7 +42,7 @@ class PrepareSubject(Step):
 
     announces = True
 
-    class input_spec(_Anchors):
+    class input_spec(Inputs):
         source = traits.Any(mandatory=True, desc="The subject's files")
         methods = traits.Any(mandatory=True, desc="The settings of each method that will run, by name")
 

@@ -25,6 +25,7 @@ from dtiflows.io.tensors import save_tensors
 from dtiflows.io.transforms import load_transform
 from dtiflows.methods.base import MethodSettings
 from dtiflows.methods.registration import method_features
+from dtiflows.methods.table import METHODS
 from dtiflows.spatial.grid import Grid, Image
 from dtiflows.spatial.transform import resample
 from dtiflows.steps.sources import Source, load_anchors
@@ -41,37 +42,25 @@ def _fetch(path: Path, features: Path | None) -> TensorImage:
     return _with(workfiles.fetch_tensors(path), workfiles.fetch_images(features) if features else {})
 
 
-def _store_features(
-    folder: Path, image: TensorImage, methods: Mapping[str, MethodSettings], anchors: Sequence[Path]
-) -> dict[str, Path]:
-    """A file for each method that computes anything from one image alone."""
-    image = _with(image, load_anchors(anchors))
-    found = {name: method_features(name, image, settings) for name, settings in methods.items()}
-    return {
-        name: workfiles.store_images(folder / f"{name}.arrays", features)
-        for name, features in found.items()
-        if features
-    }
+def _store_features(folder: Path, image: TensorImage, method: str, settings: MethodSettings) -> Path:
+    return workfiles.store_images(folder / f"{method}.arrays", method_features(method, image, settings))
 
 
-def prepare_subject(
-    folder: Path, *, source: Source, methods: Mapping[str, MethodSettings], anchors: Sequence[Path]
-) -> Results:
+def prepare_subject(folder: Path, *, source: Source, methods: Mapping[str, MethodSettings]) -> Results:
     """Read a subject once, and compute what no round will change."""
     image = source.load()
+    with_features = [name for name in methods if hasattr(METHODS[name].code, "features")]
     return {
         "subject": workfiles.store_tensors(folder / "subject.arrays", image),
         "outline": outline(image),
-        "features": _store_features(folder, image, methods, anchors),
+        "features": {name: _store_features(folder, image, name, methods[name]) for name in with_features},
     }
 
 
 def atlas_features(folder: Path, *, atlas: Path, round_: Round, anchors: Sequence[Path]) -> Results:
     """What a round's method computes from the atlas alone, once for all subjects."""
-    stored = _store_features(
-        folder, workfiles.fetch_tensors(atlas), {round_.method: round_.settings}, anchors
-    )
-    return {"features": stored.get(round_.method)}
+    image = _with(workfiles.fetch_tensors(atlas), load_anchors(anchors))
+    return {"features": _store_features(folder, image, round_.method, round_.settings)}
 
 
 def _store_placement(folder: Path, subject: TensorImage, placement: Placement) -> Results:

@@ -20,7 +20,7 @@ from dtiflows.settings import Settings
 from dtiflows.spatial.grid import Grid, Image
 from dtiflows.spatial.transform import Transform
 from dtiflows.steps.results import PairResult, save_pair
-from dtiflows.steps.sources import Source, on_fa_alone
+from dtiflows.steps.sources import Source, check_channels_used, on_fa_alone
 from dtiflows.tensors.image import TensorImage
 from dtiflows.threads import in_parallel
 
@@ -54,6 +54,8 @@ def register_files(
     """Run the stages of `settings.registration`, and write the results and the report in `out_dir`."""
     to, stages = Destination(out_dir), settings.registration.stages
     settings = _suited(settings, fixed, moving, stages)
+    if fixed.channels:
+        check_channels_used(stages)
     if inspect and not any(hasattr(METHODS[name].code, "inspect") for name in stages):
         raise InputError(f"--inspect: {stages[-1]} has no intermediate results to save.")
     grids = fixed.check(), moving.check()

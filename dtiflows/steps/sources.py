@@ -82,6 +82,13 @@ def load_anchors(anchors: Iterable[Path]) -> dict[str, Image]:
     return dict(zip(("anchor-fa", "anchor-labels"), map(load_scalars, anchors), strict=False))
 
 
+def check_channels_used(methods: Iterable[str]) -> None:
+    """Refuse extra channels that none of `methods` would look at."""
+    if not any(METHODS[name].channels for name in methods):
+        able = ", ".join(name for name, method in METHODS.items() if method.channels)
+        raise InputError(f"Extra channels would be ignored. These methods compare them: {able}.")
+
+
 def on_fa_alone(settings: Settings, methods: Iterable[str], fixed: Path) -> Settings:
     """The settings with each of `methods` set to compare FA and nothing else."""
     for name in methods:

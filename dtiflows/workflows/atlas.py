@@ -7,7 +7,8 @@ as the atlas has settled, and prunes what no later round needs.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+import statistics
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -47,15 +48,26 @@ def planned_rounds(settings: Settings) -> dict[str, Round]:
     return {f"Round {n + 1} of {len(rounds)} ({round_.name})": round_ for n, round_ in enumerate(rounds)}
 
 
+def _seconds(rounds: Iterable[Round], subjects: int, voxels: int) -> float:
+    """The work of some rounds and of all that follows the last, on one core."""
+    kinds = [*(round_.method for round_ in rounds), *["resample"] * 3]
+    return subjects * sum(estimate(kind, voxels).seconds for kind in kinds)
+
+
+def build_seconds(subjects: Sequence[Subject], settings: Settings) -> float:
+    """The work of a whole build, before its grid is known."""
+    voxels = statistics.median_high(subject.voxels for subject in subjects)
+    return _seconds(planned_rounds(settings).values(), len(subjects), voxels)
+
+
 def init_prepare_wf(subjects: Sequence[Subject], settings: Settings) -> Workflow:
     """Read each subject, and compute its features."""
     methods = {name: settings.of_method(name) for name in settings.registration.stages}
-    anchors = settings.study.anchors
     return for_each(
         "prepare",
         READING,
         subjects,
-        lambda subject: interfaces.PrepareSubject(source=subject.source, methods=methods, anchors=anchors),
+        lambda subject: interfaces.PrepareSubject(source=subject.source, methods=methods),
         # Features can cost as much as the method does.
         kind=settings.registration.method,
     )
@@ -124,14 +136,14 @@ class AtlasBuild:
 
     def run(self) -> Normalised:
         rounds, history, settled = planned_rounds(self._settings), [], set()
-        cost = {title: estimate(each.method, self._voxels).seconds for title, each in rounds.items()}
+        to_come = dict(rounds)
         self._centre()
         for title, round_ in rounds.items():
-            del cost[title]
+            del to_come[title]
             if round_.stage in settled:
                 self._stages.skip(title)
                 continue
-            self._stages.later = len(self._subjects) * sum(cost.values())
+            self._stages.later = _seconds(to_come.values(), len(self._subjects), self._voxels)
             self._round(title, round_)
             facts = {"name": round_.name, "method": round_.method, "stage": round_.stage}
             history.append(facts | {key: self._update[key] for key in ("change", "converged")})

@@ -15,8 +15,8 @@ from dtiflows.execution.runner import Runner
 from dtiflows.io.derivatives import Destination, check_outputs, describe_dataset
 from dtiflows.io.provenance import record_run
 from dtiflows.settings import Settings
-from dtiflows.steps.sources import Source, check_scalars, on_fa_alone
-from dtiflows.workflows.atlas import AtlasBuild, template_mean
+from dtiflows.steps.sources import Source, check_channels_used, check_scalars, on_fa_alone
+from dtiflows.workflows.atlas import READING, AtlasBuild, build_seconds, template_mean
 from dtiflows.workflows.pairwise import normalising
 from dtiflows.workflows.participant import init_participants_wf
 from dtiflows.workflows.plan import describe_plan
@@ -94,6 +94,10 @@ class _Pipeline:
                 return
             if finished or not self._group:
                 self._record()
+            if finished and self._group:
+                self._warn_of_leftovers()
+            elif not self._roster.bids:
+                self._refuse_unreadable(runner)
         self._conclude(runner, finished)
 
     def _check(self, work_dir: Path) -> None:
@@ -101,6 +105,10 @@ class _Pipeline:
         study, wanted = self._study, self._study.settings.study
         for path in wanted.anchors:
             check_scalars(path)
+        if wanted.channels:
+            check_channels_used(study.settings.registration.stages)
+        if wanted.template and study.settings.atlas.voxel_size:
+            log.warning("The voxel size is ignored: the results lie on the template's grid.")
         if wanted.labels:
             from dtiflows.steps.tables import check_labels
 
@@ -116,6 +124,8 @@ class _Pipeline:
     def _attempt(self, stages: Stages) -> bool:
         """Run every stage with the subjects that are left. False if one did not finish."""
         subjects, settings = self._roster.subjects, self._study.settings
+        if self._group and not self._template:
+            stages.later = build_seconds(subjects, settings)
         try:
             own = stages.run(init_participants_wf(subjects, settings, self._template_voxels))
             if not self._group:
@@ -142,6 +152,35 @@ class _Pipeline:
         log.warning("Going on without %s.", ", ".join(sorted(causes)))
         self._roster.subjects, self._roster.failed = left, causes
         return True
+
+    def _refuse_unreadable(self, runner: Runner) -> None:
+        """A fault in a file's values shows when it is first read, and is bad input as one in its header is."""
+        unread = {failure.subject for failure in runner.failures if failure.stage == READING}
+        for subject in self._roster.subjects:
+            if subject.name in unread:
+                subject.source.load()
+
+    def _warn_of_leftovers(self) -> None:
+        """Name the results of an earlier atlas that are still there. They are the user's to delete."""
+        study, wanted = self._study, self._given.study
+        found = [study.out / "report.html"] * (not wanted.report) + [study.out / "regions.tsv"] * (
+            not wanted.labels
+        )
+        if not wanted.template:
+            anyone = replace(
+                self._roster.subjects[0].normalised, prefix="sub-*" if self._roster.bids else None
+            )
+            warps = study.out.glob(("sub-*/**/" if self._roster.bids else "*/") + anyone.path("warp").name)
+            found += sorted(
+                set(warps) - {subject.normalised.path("warp") for subject in self._roster.subjects}
+            )
+        built = study.atlas.path("atlas").stat().st_mtime_ns
+        if stale := [
+            str(path.relative_to(study.out))
+            for path in found
+            if path.exists() and path.stat().st_mtime_ns < built
+        ]:
+            log.warning("Results of an earlier atlas were not replaced, such as %s.", ", ".join(stale))
 
     def _record(self) -> None:
         """Settings that repeat the run. Participant runs, side by side, write one for each subject."""

@@ -13,7 +13,7 @@ from dtiflows.workflows.study import Study, finishing_stages
 # Bytes for each voxel of a subject's own grid, and for each of the atlas's, where a brain fills a quarter.
 _FIT_RESULTS, _FIT_WORK, _OWN_WORK, _INVERSE_WARP = 14, 14, 7, 11
 _NORMALISED, _ROUND_WORK = 27, 36
-_ATLAS_TO_SCAN = 1.0  # The atlas's grid is not known before the masks are.
+_ATLAS_TO_SCAN = 1.25  # The atlas's grid is not known before the masks are; it has a margin.
 
 
 def _steps(study: Study, group: bool) -> dict[str, int]:
@@ -67,5 +67,7 @@ def describe_plan(study: Study, stages: Stages, *, group: bool, template_voxels:
         state = "not needed" if stage in stages.skipped else f"{cached} cached, {count - cached} to run"
         lines.append(f"  {stage:<{width}}  {state}")
     results, work = _disk(study, group, template_voxels)
-    lines.append(f"Disk, estimated: {_size(results)} of results, and at most {_size(work)} of work files.")
+    lines.append(
+        f"Disk, estimated: {_size(results)} of results, and {_size(work)} of work files at their peak."
+    )
     return "\n".join(lines)

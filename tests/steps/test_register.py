@@ -90,7 +90,9 @@ def test_extra_channels_reach_the_method(cli, pair, tmp_path, calls):
     save_image(tmp_path / "t1.nii.gz", pair.moving.map(fractional_anisotropy))
     command = ("register", *pair.files, "-o", tmp_path, *AFFINE, "--fixed-channel", pair.fa)
     refused(cli(*command), "both the fixed and the moving")
-    succeeded(cli(*command, "--moving-channel", tmp_path / "t1.nii.gz"))
+    command += ("--moving-channel", tmp_path / "t1.nii.gz")
+    refused(cli(*command, "--method", "tensor-affine"), "would be ignored")
+    succeeded(cli(*command))
     for image, path in zip(calls[0][1:3], (pair.fa, tmp_path / "t1.nii.gz"), strict=True):
         np.testing.assert_array_equal(image.companions["channel-0"].data, load_image(path).data)
 

@@ -147,9 +147,33 @@ def test_bad_input_is_refused_before_any_work(cli, tensors, tmp_path):
     refused(cli("atlas", tensors[0], *out, "--exclude", "b"), "No subject is left")
     refused(cli("atlas", *tensors, *out, "--labels", tensors[0]), "labels are one volume")
     refused(cli("atlas", *tensors, *out, "--channel", "t1.nii.gz"), "{subject}")
+    refused(cli("atlas", *tensors, *out, "--channel", tmp_path / "{subject}.nii"), "b.nii")
     refused(cli("atlas", *tensors, *out, "--anchor-fa", tensors[0]), "--anchor-labels")
     refused(cli("atlas", *tensors, *out, "--voxel-size", 0), "voxel_size")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_file_without_tensors_is_bad_input_unless_it_may_be_skipped(cli, tensors, tmp_path):
+    image = load_tensors(tensors[0])
+    image.data[:] = 0
+    command = (
+        "atlas",
+        *tensors[1:],
+        saved(tmp_path / "empty.nii.gz", image),
+        "-o",
+        tmp_path / "out",
+        *AFFINE,
+    )
+    refused(cli(*command), "empty.nii.gz", "holds no tensors")
+    assert cli(*command, "--skip-failed").status == 1
+    summary = read(tmp_path / "out/metrics.json")
+    assert (list(summary["subjects"]), list(summary["missing"])) == (["c", "d"], ["empty"])
+
+
+def test_results_that_belong_to_an_earlier_atlas_are_named(cli, tensors, tmp_path):
+    command = ("atlas", *tensors, "-o", tmp_path, *AFFINE)
+    assert "earlier atlas" not in succeeded(cli(*command)).err
+    assert succeeded(cli(*command, "--exclude", "c")).err.count("c/warp.nii.gz") == 1
 
 
 def test_an_input_is_never_replaced(cli, tensors, tmp_path):
@@ -158,8 +182,10 @@ def test_an_input_is_never_replaced(cli, tensors, tmp_path):
     refused(cli("atlas", own, tensors[1], "-o", tmp_path), own, "would replace it")
 
 
-@given(st.lists(st.lists(st.sampled_from(["a", "A", "b", "a_b", "work", "é" * 100]), min_size=1, max_size=3), max_size=6),
-       st.sampled_from([".nii", ".nii.gz"]), st.randoms())  # fmt: skip
+PATHS = st.lists(st.sampled_from(["a", "A", "b", "a_b", "work", "é" * 100]), min_size=1, max_size=3)
+
+
+@given(st.lists(PATHS, max_size=6), st.sampled_from([".nii", ".nii.gz"]), st.randoms())
 def test_names_are_distinct_short_and_free_of_order(parts, suffix, random):
     files = sorted({"/" + "/".join(each) + (suffix if n % 2 else ".nii") for n, each in enumerate(parts)})
     names = name_files(files, ["work"])

@@ -34,7 +34,7 @@ def test_unlike_grids_give_a_centred_atlas_that_is_cropped_nowhere(cli, tmp_path
     atlas = load_tensors(tmp_path / "out/atlas.nii.gz")
     assert np.linalg.norm(atlas.centre - atlas.grid.corners().mean(axis=0)) < VOXEL / 2
     assert all(
-        0 < at.start and at.stop < n for at, n in zip(bounding_box(atlas.mask), atlas.grid.shape, strict=True)
+        at.start > 0 and at.stop < n for at, n in zip(bounding_box(atlas.mask), atlas.grid.shape, strict=True)
     )
     assert atlas.extent == pytest.approx(np.mean([image.extent for image in images]), rel=0.02)
     assert all(read(tmp_path / f"out/{n}/metrics.json")["dice"] > 0.93 for n in range(3))
@@ -56,12 +56,10 @@ def test_three_sizes_give_the_middle_one_in_any_order_and_any_number_of_rounds(c
     )
     for name, order, extra in (("a", files, ()), ("b", files[::-1], ()), ("c", files, more)):
         succeeded(cli("atlas", *order, "-o", tmp_path / name, *QUICK, *extra))
-        assert load_tensors(tmp_path / name / "atlas.nii.gz").extent == pytest.approx(
-            middle.extent, rel=0.015
-        )
-        volumes = [
-            np.linalg.det(load_transform(tmp_path / name / f"{n}/affine.txt").affine) for n in range(3)
-        ]
+        atlas = load_tensors(tmp_path / name / "atlas.nii.gz")
+        assert atlas.extent == pytest.approx(middle.extent, rel=0.015)
+        ratios = (load_image(tmp_path / name / f"{n}/log_jacobian.nii.gz").data[atlas.mask] for n in range(3))
+        volumes = [np.exp(each).mean() for each in ratios]
         np.testing.assert_allclose(np.cbrt(volumes), [0.9, 1, 1 / 0.9], rtol=0.015)
     assert (tmp_path / "a/atlas.nii.gz").read_bytes() == (tmp_path / "b/atlas.nii.gz").read_bytes()
 
@@ -71,7 +69,8 @@ def test_a_slab_leaves_no_seam_and_is_not_stretched(cli, tmp_path):
     nx, ny, nz = whole.grid.shape
     slab = whole.crop((slice(0, nx), slice(0, ny), slice(nz // 2 - 3, nz // 2 + 7)))
     files = [
-        saved(tmp_path / f"{name}.nii.gz", image) for name, image in dict(a=whole, b=whole, slab=slab).items()
+        saved(tmp_path / f"{name}.nii.gz", image)
+        for name, image in {"a": whole, "b": whole, "slab": slab}.items()
     ]
     succeeded(cli("atlas", *files, "-o", tmp_path / "out", *QUICK))
     atlas, alone, placed = (

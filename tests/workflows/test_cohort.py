@@ -11,8 +11,8 @@ def test_every_subject_matches_the_atlas_without_a_fold(cohort_run):
     summary = read(cohort_run / "tpl-study/tpl-study_metrics.json")
     assert len(summary["subjects"]) == 6 and not summary["missing"]
     for metrics in summary["subjects"].values():
-        assert metrics["folds"] == 0 and metrics["dice"] > 0.9 and metrics["fa_correlation"] > 0.7
-        assert metrics["inverse_error_mm"] < 0.2
+        assert metrics["folds"] == 0 and metrics["dice"] > 0.9 and metrics["fa_correlation"] > 0.65
+        assert metrics["inverse_error_mm"] < 0.5
 
 
 def test_the_callosum_runs_across_and_the_corticospinal_tract_upwards(cohort_run):

@@ -101,7 +101,8 @@ def test_the_manuals_example_runs(phantoms, tmp_path):
 
 @pytest.mark.parametrize("package", ["interfaces", "workflows"])
 def test_telemetry_is_off_before_nipype_is_imported(package):
-    script = f"import os, sys, dtiflows.{package}; print(os.getenv('NO_ET'), os.getenv('NIPYPE_NO_ET'), 'nipype' in sys.modules)"
+    script = f"import os, sys, dtiflows.{package}; "
+    script += "print(os.getenv('NO_ET'), os.getenv('NIPYPE_NO_ET'), 'nipype' in sys.modules)"
     environment = {key: value for key, value in os.environ.items() if not key.endswith("NO_ET")}
     printed = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
     assert printed.stdout.split() == ["1", "1", "False"]
