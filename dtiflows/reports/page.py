@@ -19,7 +19,7 @@ from dtiflows.reports.wording import Methods
 from dtiflows.spatial.grid import Image
 
 # With more subjects than this, their pictures move to pages of their own.
-MOST_ON_ONE_PAGE = 30
+MOST_ON_ONE_PAGE = 25
 
 
 @dataclass(frozen=True)

@@ -10,16 +10,13 @@ from typing import Any
 import tomli_w
 
 from dtiflows import __version__
+from dtiflows.methods.base import ALEXANDER
 from dtiflows.methods.table import METHODS
 from dtiflows.settings import Settings
 
 _NIPYPE = (
     "Gorgolewski K, Burns CD, Madison C, et al. (2011). Nipype: a flexible, lightweight and extensible "
     "neuroimaging data processing framework in Python. Frontiers in Neuroinformatics 5, 13."
-)
-_ALEXANDER = (
-    "Alexander DC, Pierpaoli C, Basser PJ, Gee JC (2001). Spatial transformations of diffusion tensor "
-    "magnetic resonance images. IEEE Transactions on Medical Imaging 20, 1131–1139."
 )
 _RESAMPLING = (
     "Tensors were resampled once, with log-Euclidean interpolation, and reoriented by preservation of "
@@ -98,7 +95,7 @@ def _methods(
 ) -> Methods:
     """Add the `sections` of the settings and the `references` that belong to the registration's `stages`."""
     cited = {
-        _ALEXANDER,
+        ALEXANDER,
         *references,
         *(paper for name in stages for paper in settings.of_method(name).references),
     }

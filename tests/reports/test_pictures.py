@@ -10,12 +10,17 @@ import pytest
 from geometry import random_grid, seeds
 from hypothesis import given
 
+from dtiflows.io.images import save_image
+from dtiflows.io.tensors import save_tensors
+from dtiflows.io.text import read_json
+from dtiflows.io.transforms import save_warp
 from dtiflows.reports.colours import DIVERGING
 from dtiflows.reports.figures import Target, anisotropy, subject_pictures
 from dtiflows.reports.glyphs import glyph_slice
 from dtiflows.reports.slices import AXIAL, CORONAL, PLANES, Frame
 from dtiflows.spatial.grid import Grid, Image
 from dtiflows.spatial.transform import Transform
+from dtiflows.steps.report import subject_figures
 from dtiflows.tensors.algebra import from_matrices
 from dtiflows.tensors.image import TensorImage
 
@@ -142,3 +147,17 @@ def test_the_outline_follows_the_mask_over_a_scan_on_another_grid():
     radii = np.linalg.norm(outline / len(picture) - 0.5, axis=1) * side
     assert len(radii) > 500 and np.abs(radii - 12).max() < 2
     assert picture[len(picture) // 2, 4].min() > 0.9
+
+
+def test_the_mask_is_drawn_on_the_unweighted_volume_wherever_it_is(tmp_path):
+    image, tensors, warp, scan = (
+        ball(CUBE),
+        *(tmp_path / f"{name}.nii" for name in ("tensors", "warp", "dwi")),
+    )
+    save_tensors(tensors, image)
+    save_warp(warp, Transform.identity(), CUBE)
+    left = CUBE.points()[..., 0] < 0
+    save_image(scan, Image(np.stack([30.0 * left, 100.0 * ~left, np.where(left, 30, np.nan)], axis=-1), CUBE))
+    files = {"atlas": tensors, "native": tensors, "moved": tensors, "warp": warp, "scan": scan}
+    pictures = read_json(subject_figures(tmp_path / "figures.json", **files))
+    assert brightest_edge(decoded(pictures["mask"][0])) == "right"
