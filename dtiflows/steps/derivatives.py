@@ -53,7 +53,7 @@ def _described(to: Destination, files: Mapping[str, Path]) -> list[Path]:
 
 
 def _save_images(to: Destination, images: Iterable[tuple[str, Image]]) -> dict[str, Path]:
-    files = {}
+    files: dict[str, Path] = {}
     for role, image in images:
         save_image(files.setdefault(role, to.path(role)), image)
     return files

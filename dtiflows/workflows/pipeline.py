@@ -154,7 +154,7 @@ class _Pipeline:
         return True
 
     def _refuse_unreadable(self, runner: Runner) -> None:
-        """A fault in a file's values shows when it is first read, and is bad input as one in its header is."""
+        """A fault in a file's values shows when it is first read, and is bad input too."""
         unread = {failure.subject for failure in runner.failures if failure.stage == READING}
         for subject in self._roster.subjects:
             if subject.name in unread:
