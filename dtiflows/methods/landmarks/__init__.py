@@ -1,0 +1,1 @@
+"""What the methods that match feature vectors at landmarks share."""
