@@ -18,6 +18,7 @@ _PUBLIC = {
     "tensors.image": ("TensorImage",),
     "tensors.resampling": ("resample_tensors",),
     "pairs": ("register",),
+    "methods.lssvm.method": ("piecewise_field",),
     "evaluation.phantoms": ("brain_phantom",),
     "evaluation.summary": ("pair_metrics",),
     "io.dwi": ("SeriesFiles",),

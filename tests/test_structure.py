@@ -70,4 +70,4 @@ def test_help_has_an_example_and_imports_nothing_heavy(command):
     assert re.search(rf"Examples?:\s+dtiflows {command}", done.stdout)
     loaded = {row.rpartition("|")[2].strip() for row in done.stderr.splitlines()}
     assert "typer" in loaded
-    assert not loaded & {"numpy", "numba", "nipype", "pydantic", "nibabel"}
+    assert not loaded & {"numpy", "numba", "nipype", "scipy", "nibabel"}

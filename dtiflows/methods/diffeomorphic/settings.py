@@ -54,9 +54,12 @@ class Settings(MethodSettings):
         return self.model_copy(update={"skip_finest": min(self.skip_finest + levels, 4)})
 
     def resumed(self) -> Self:
-        """Fewer steps, at the last resolution alone. An atlas adds next to no noise to the subject's own."""
-        steps = -(-self.iterations // 2)
-        return self.model_copy(update={"skip_coarsest": 4, "iterations": steps, "noise": self.noise / 2})
+        """Fewer steps, at the last resolution alone, against an atlas.
+
+        An atlas has next to no noise, so half the mismatch is expected, and its directions count double.
+        """
+        weights = {"noise": self.noise / 2, "orientation_weight": 2 * self.orientation_weight}
+        return self.model_copy(update={"skip_coarsest": 4, "iterations": -(-self.iterations // 2), **weights})
 
     def on_fa_alone(self) -> Self:
         return self.model_copy(update={"md_weight": 0.0, "orientation_weight": 0.0})
