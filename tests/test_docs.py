@@ -119,7 +119,7 @@ def test_examples_run(page, demo, cli, tmp_path, monkeypatch):
 def check_command(line):
     """Parse a line's `dtiflows` command, if it has one, and its settings. A shell variable stands for 1."""
     found = re.search(r"(?:^|\$ |&& |/bin/)dtiflows ([a-z]+)\b(?!:)(.*?)(?: [|>&;]|$)", line.strip())
-    if found and "--help" not in found[2]:
+    if found and not re.search(r"--help| \[-", found[2]):  # A synopsis has options in brackets.
         words = shlex.split(re.sub(r"\$(\w+|\{.*?\}|\(.*?\))", "1", found[2]), comments=True)
         given = COMMANDS[found[1]].make_context(found[1], words).params
         resolve_settings(None, given.get("assignments"), {"registration.method": given.get("method")})

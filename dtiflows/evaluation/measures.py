@@ -5,12 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from dtiflows.spatial.fields import determinants
+from dtiflows.spatial.filters import box_mean
 from dtiflows.spatial.grid import Grid, bounding_box
 from dtiflows.spatial.transform import Transform
 from dtiflows.tensors import algebra
 from dtiflows.tensors.image import TensorImage
 
 WHITE_MATTER_FA = 0.25
+_RIM = 1 / 30  # Of the brain's extent.
 _FLUID_MD = 1.5  # Times the median of white matter's.
 
 
@@ -55,6 +57,12 @@ def correlation(a: np.ndarray, b: np.ndarray) -> float | None:
 def dice(a: np.ndarray, b: np.ndarray) -> float:
     """2 |A ∩ B| / (|A| + |B|) for two masks."""
     return float(2 * np.count_nonzero(a & b) / max(np.count_nonzero(a) + np.count_nonzero(b), 1))
+
+
+def interior(mask: np.ndarray, grid: Grid, extent: float) -> np.ndarray:
+    """A brain's `mask` without its rim, where a generous mask holds noise of high FA."""
+    radius = np.maximum(np.rint(_RIM * extent / grid.spacing), 1).astype(int)
+    return box_mean(mask, radius, extend=True) > 1 - 0.5 / np.prod(2 * radius + 1)
 
 
 def tissue_classes(fa: np.ndarray, md: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

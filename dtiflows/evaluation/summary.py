@@ -26,12 +26,13 @@ def pair_metrics(
     is None, as are those of whole tensors if only the FA of `fixed` means anything. The Jacobian's measures
     need `transform`.
     """
-    both = np.flatnonzero(fixed.mask & moved.mask)
+    shared = fixed.mask & moved.mask
+    both, inner = np.flatnonzero(shared), measures.interior(shared, fixed.grid, fixed.extent)[shared]
     a, b = (image.data.reshape(-1, 6).take(both, axis=0) for image in (fixed, moved))
     fa = fractional_anisotropy(a)
     metrics: Metrics = {
         "angle_deg": None,
-        "fa_correlation": measures.correlation(fa, fractional_anisotropy(b)),
+        "fa_correlation": measures.correlation(fa[inner], fractional_anisotropy(b)[inner]),
         "aoe": None,
         "log_distance_wm": None,
         "log_distance_gm": None,

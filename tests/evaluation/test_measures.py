@@ -74,9 +74,11 @@ def test_log_distance_tells_white_from_grey_and_leaves_out_fluid(evaluate, saved
 
 def test_fa_correlation_and_dice():
     white, grey, none = tensor(WHITE), tensor(GREY), np.zeros(6)
-    found = pair_metrics(layers(white, grey, grey, white), layers(grey, white, grey, none))
-    assert found["fa_correlation"] == pytest.approx(-0.5)
-    assert found["dice"] == pytest.approx(6 / 7)
+    fixed = layers(*[white] * 3, *[grey] * 6, *[white] * 3)
+    moved = layers(*[grey] * 3, *[white] * 3, *[grey] * 3, white, none, none)
+    found = pair_metrics(fixed, moved)
+    assert found["fa_correlation"] == pytest.approx(-0.5)  # The tenth layer is the rim.
+    assert found["dice"] == pytest.approx(20 / 22)
 
 
 @given(seeds)
