@@ -59,15 +59,9 @@ def _halves(scan: Scan, folder: Path) -> list[TensorImage]:
     series, mask = open_series(scan.series[0], FitSettings()), fit_scan(scan.series[:1], folder).mask
     signal, scheme = load_image(series.header), series.scheme
     unweighted = scheme.bvals <= FitSettings().b0_threshold
-    # Each direction goes to the half in which its nearest neighbour is further away.
-    halves: list[list[int]] = [[], []]
-    weighted = np.flatnonzero(~unweighted)
-    for volume in weighted:
-        open_halves = [half for half in halves if 2 * len(half) < len(weighted)]
-        closeness = [
-            np.abs(scheme.directions[h] @ scheme.directions[volume]).max(initial=0) for h in open_halves
-        ]
-        open_halves[int(np.argmin(closeness))].append(volume)
+    rng = np.random.default_rng(0)
+    splits = (np.array_split(rng.permutation(np.flatnonzero(~unweighted)), 2) for _ in range(500))
+    halves = min(splits, key=lambda split: max(np.linalg.cond(scheme[half].design[:, :6]) for half in split))
     tensors = []
     for n, half in enumerate(halves):
         kept, out = [*np.flatnonzero(unweighted), *half], folder / f"half-{n}"
