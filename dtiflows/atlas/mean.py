@@ -27,6 +27,23 @@ class Average:
     spread: Image
 
 
+@dataclass(frozen=True, eq=False)
+class MeanTerm:
+    """What a subject adds to the mean: `values` (N, 6) at the flat indices `voxels`, and its view."""
+
+    voxels: np.ndarray
+    values: np.ndarray
+    seen: Image
+
+
+def mean_term(placement: Placement, settings: AtlasSettings) -> MeanTerm:
+    voxels = np.flatnonzero(placement.tensors.mask)
+    values = placement.tensors.data.reshape(-1, 6).take(voxels, axis=0)
+    return MeanTerm(
+        voxels, algebra.log(values) if settings.mean == "log-euclidean" else values, placement.seen
+    )
+
+
 class RunningMean:
     """Sums whose size does not grow with the number of subjects."""
 
@@ -36,15 +53,13 @@ class RunningMean:
         self._seen, self._weight, self._squares = np.zeros((3, *grid.shape))
         self._sum = np.zeros((*grid.shape, 6))
 
-    def add(self, placement: Placement) -> None:
-        mask = placement.tensors.mask
-        values, weight = placement.tensors.data[mask], placement.seen.data[mask]
-        values = (algebra.log(values) if self._logarithmic else values).astype(float)
+    def add(self, term: MeanTerm) -> None:
+        values, weight = term.values.astype(float), term.seen.data.take(term.voxels)
         self._count += 1
-        self._seen += placement.seen.data
-        self._weight[mask] += weight
-        self._sum[mask] += weight[:, None] * values
-        self._squares[mask] += weight * algebra.norm(values) ** 2
+        self._seen += term.seen.data
+        self._weight.reshape(-1)[term.voxels] += weight
+        self._sum.reshape(-1, 6)[term.voxels] += weight[:, None] * values
+        self._squares.reshape(-1)[term.voxels] += weight * algebra.norm(values) ** 2
 
     def result(self) -> Average:
         """The brain is where at least half of the subjects who could have had a tensor do."""
@@ -68,7 +83,7 @@ def average(placements: Iterable[Placement], settings: AtlasSettings) -> Average
     mean = None
     for placement in placements:
         mean = mean or RunningMean(placement.tensors.grid, settings)
-        mean.add(placement)
+        mean.add(mean_term(placement, settings))
     if mean is None:
         raise StepError("there is no subject to average")
     return mean.result()

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtiflows.atlas.mean import RunningMean
+from dtiflows.atlas.mean import MeanTerm, RunningMean
 from dtiflows.atlas.placement import Placement, place
 from dtiflows.atlas.settings import AtlasSettings
-from dtiflows.atlas.shape import RunningShape, corrected
+from dtiflows.atlas.shape import RunningShape, ShapeTerm, corrected
 from dtiflows.errors import StepError
 from dtiflows.methods.base import MethodSettings
 from dtiflows.methods.registration import run_method
@@ -41,7 +41,7 @@ class Update:
 
 
 def plan_rounds(settings: AtlasSettings, stages: Sequence[tuple[str, MethodSettings]]) -> list[Round]:
-    """Rigid, affine and deformable rounds, coarse to fine, for an affine method and perhaps a deformable one."""
+    """Rigid, affine and deformable rounds, coarse to fine, for one or two methods."""
     (affine, whole), *deformable = stages
     rigid = whole.model_copy(update={"dof": 6})
     # The rounds of the last stage alone need every detail.
@@ -74,18 +74,18 @@ def align(
 
 
 def update_atlas(
-    placements: Iterable[Placement], settings: AtlasSettings, previous: TensorImage | None = None
+    terms: Iterable[tuple[MeanTerm, ShapeTerm]], settings: AtlasSettings, previous: TensorImage | None = None
 ) -> Update:
-    """The subjects' mean, moved by the inverse of their mean transform. `placements` is read once.
+    """The subjects' mean, moved by the inverse of their mean transform. `terms` is read once.
 
     Without a `previous` atlas, the change is measured from an empty one.
     """
     mean = shape = None
-    for placement in placements:
-        grid = placement.tensors.grid
+    for tensors, transform in terms:
+        grid = tensors.seen.grid
         mean, shape = mean or RunningMean(grid, settings), shape or RunningShape(grid)
-        mean.add(placement)
-        shape.add(placement)
+        mean.add(tensors)
+        shape.add(transform)
     if mean is None or shape is None:
         raise StepError("there is no subject to average")
     atlas = mean.result().atlas

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from dtiflows.atlas.placement import Placement
@@ -10,26 +12,38 @@ from dtiflows.spatial.grid import Grid, Image
 from dtiflows.spatial.transform import Transform, compose
 
 
-class RunningShape:
-    """Each map is split as R S (x + r(x)), with R S the affine that fits it best in the brain.
+@dataclass(frozen=True, eq=False)
+class ShapeTerm:
+    """A subject's map as A (x + r(x)): A is the `affine` that fits it best in the brain, r the `rest`."""
 
-    Turns are averaged as matrices, stretches as logarithms, which keeps the mean size, and the rest as vectors.
-    """
+    affine: np.ndarray
+    rest: np.ndarray | None
+
+
+def shape_term(placement: Placement) -> ShapeTerm:
+    if placement.transform.field is None:
+        return ShapeTerm(placement.transform.affine, None)
+    grid, brain = placement.tensors.grid, placement.tensors.mask
+    positions = placement.transform.positions(grid).data
+    affine = fit_affine(grid.points(brain)[::3], positions[brain][::3])
+    rest = apply_affine(np.linalg.inv(affine), positions) - grid.points()
+    return ShapeTerm(affine, rest.astype(np.float32))
+
+
+class RunningShape:
+    """Turns are averaged as matrices, stretches as logarithms (to keep the size) and rests as vectors."""
 
     def __init__(self, grid: Grid) -> None:
         self._grid, self._count = grid, 0
         self._turn, self._log_stretch = np.zeros((2, 3, 3))
         self._rest: np.ndarray | None = None
 
-    def add(self, placement: Placement) -> None:
-        affine = placement.transform.affine
-        if placement.transform.field is not None:
-            positions, brain = placement.transform.positions(self._grid), placement.tensors.mask
-            affine = fit_affine(self._grid.points(brain)[::3], positions.data[brain][::3])
+    def add(self, term: ShapeTerm) -> None:
+        if term.rest is not None:
             if self._rest is None:
-                self._rest = np.zeros((*self._grid.shape, 3))
-            self._rest += apply_affine(np.linalg.inv(affine), positions.data) - self._grid.points()
-        turn, stretch = polar(affine[:3, :3])
+                self._rest = np.zeros(term.rest.shape)
+            self._rest += term.rest
+        turn, stretch = polar(term.affine[:3, :3])
         self._count += 1
         self._turn += turn
         self._log_stretch += symmetric_function(stretch, np.log)

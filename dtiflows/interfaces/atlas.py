@@ -15,7 +15,11 @@ class _Anchors(Inputs):
     anchors = traits.List(File(), desc="The anchor template and its labels, or nothing")
 
 
-class _Resumed(Inputs):
+class _Placing(Inputs):
+    mean = traits.Str(mandatory=True, desc="How tensors will be averaged")
+
+
+class _Resumed(_Placing):
     atlas = File(mandatory=True, desc="The atlas after the last round")
     subject = File(mandatory=True, desc="The prepared subject")
     previous = File(mandatory=True, desc="The subject's transform in the last round")
@@ -23,14 +27,14 @@ class _Resumed(Inputs):
 
 
 class _Join(Inputs):
-    transforms = traits.List(File(), mandatory=True, desc="Each subject's transform")
-    placed = traits.List(File(), mandatory=True, desc="Each subject on the atlas's grid")
+    before = File(desc="The atlas to which the subjects were registered")
+    placed = traits.List(File(), mandatory=True, desc="Each subject's terms")
     settings = traits.Any(mandatory=True, desc="The atlas section of the settings")
 
 
 class _Placed(TraitedSpec):
     transform = File(desc="The map from the atlas to the subject")
-    placed = File(desc="The subject on the atlas's grid")
+    placed = File(desc="The subject's terms in the next atlas's sums")
 
 
 class _Mean(TraitedSpec):
@@ -60,7 +64,7 @@ class PrepareSubject(Step):
 class CentreSubject(Step):
     """Put a subject in the middle of the atlas's grid."""
 
-    class input_spec(Inputs):
+    class input_spec(_Placing):
         subject = File(mandatory=True, desc="The prepared subject")
         shape = traits.Any(mandatory=True, desc="The grid's shape")
         affine = traits.Any(mandatory=True, desc="The grid's affine, as lists")
@@ -108,8 +112,7 @@ class AlignSubject(Step):
 class UpdateAtlas(Step):
     """Average a round, and move the mean to the subjects' mean shape."""
 
-    class input_spec(_Join):
-        before = File(desc="The atlas to which this round registered")
+    input_spec = _Join
 
     class output_spec(_Mean):
         correction = File(desc="The map from this atlas to the one before")

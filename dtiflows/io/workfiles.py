@@ -39,12 +39,14 @@ def _images(arrays: Mapping[str, np.ndarray]) -> dict[str, Image]:
     return {name: Image(array, Grid(array.shape[:3], arrays[f"grid/{name}"])) for name, array in data.items()}
 
 
-def store_images(path: Path, images: Mapping[str, Image]) -> Path:
-    return _write(path, _flattened(images))
+def store_images(path: Path, images: Mapping[str, Image], **arrays: np.ndarray) -> Path:
+    return _write(path, arrays | _flattened(images))
 
 
-def fetch_images(path: Path) -> dict[str, Image]:
-    return _images(_read(path))
+def fetch_images(path: Path) -> tuple[dict[str, Image], dict[str, np.ndarray]]:
+    """The images, and the bare arrays that were stored with them."""
+    arrays = _read(path)
+    return _images(arrays), {name: array for name, array in arrays.items() if "/" not in name}
 
 
 def store_tensors(path: Path, image: TensorImage) -> Path:

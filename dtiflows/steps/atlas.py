@@ -1,7 +1,7 @@
 """The steps of an atlas build, from work files to work files. Each writes in `folder` and names its results.
 
-A placed subject is two files: its transform, and its tensors on the atlas's grid, whose companions are where
-it has data and its extra channels.
+A placed subject is two files: its transform, and its terms in the sums that make the next atlas. Subjects
+are placed side by side and summed one after another, so the terms hold all that can be computed before.
 """
 
 from __future__ import annotations
@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from dtiflows.atlas.mean import average
+from dtiflows.atlas.mean import MeanTerm, RunningMean, mean_term
 from dtiflows.atlas.placement import Placement, centred, place
 from dtiflows.atlas.rounds import Round, align, update_atlas
 from dtiflows.atlas.settings import AtlasSettings
-from dtiflows.atlas.shape import corrected
+from dtiflows.atlas.shape import ShapeTerm, corrected, shape_term
 from dtiflows.atlas.space import outline
 from dtiflows.io import workfiles
 from dtiflows.io.tensors import save_tensors
@@ -39,7 +39,7 @@ def _with(image: TensorImage, companions: Mapping[str, Image]) -> TensorImage:
 
 
 def _fetch(path: Path, features: Path | None) -> TensorImage:
-    return _with(workfiles.fetch_tensors(path), workfiles.fetch_images(features) if features else {})
+    return _with(workfiles.fetch_tensors(path), workfiles.fetch_images(features)[0] if features else {})
 
 
 def _store_features(folder: Path, image: TensorImage, method: str, settings: MethodSettings) -> Path:
@@ -63,7 +63,7 @@ def atlas_features(folder: Path, *, atlas: Path, round_: Round, anchors: Sequenc
     return {"features": _store_features(folder, image, round_.method, round_.settings)}
 
 
-def _store_placement(folder: Path, subject: TensorImage, placement: Placement) -> Results:
+def _store_placement(folder: Path, subject: TensorImage, placement: Placement, mean: str) -> Results:
     companions = {"seen": placement.seen}
     for name, channel in subject.companions.items():
         if name.startswith("channel-"):
@@ -71,17 +71,22 @@ def _store_placement(folder: Path, subject: TensorImage, placement: Placement) -
             moved = resample(channel, placement.tensors.grid, placement.transform)
             level = np.abs(moved.data[placement.tensors.mask]).mean()
             companions[name] = Image(moved.data / (level or 1), moved.grid)
-    placed = replace(placement.tensors, companions=companions)
+    tensors, shape = mean_term(placement, AtlasSettings.model_validate({"mean": mean})), shape_term(placement)
+    terms = {"voxels": tensors.voxels, "values": tensors.values, "affine": shape.affine}
+    if shape.rest is not None:
+        terms["rest"] = shape.rest
     return {
         "transform": workfiles.store_transform(folder / "transform.arrays", placement.transform),
-        "placed": workfiles.store_tensors(folder / "placed.arrays", placed),
+        "placed": workfiles.store_images(folder / "placed.arrays", companions, **terms),
     }
 
 
-def centre_subject(folder: Path, *, subject: Path, shape: Sequence[int], affine: Sequence[Any]) -> Results:
+def centre_subject(
+    folder: Path, *, subject: Path, shape: Sequence[int], affine: Sequence[Any], mean: str
+) -> Results:
     """Put a subject in the middle of the atlas's grid."""
     image = workfiles.fetch_tensors(subject)
-    return _store_placement(folder, image, centred(image, Grid(tuple(shape), np.array(affine))))
+    return _store_placement(folder, image, centred(image, Grid(tuple(shape), np.array(affine))), mean)
 
 
 def align_subject(
@@ -94,38 +99,44 @@ def align_subject(
     correction: Path,
     atlas_features: Path | None,
     subject_features: Path | None,
+    mean: str,
     anchors: Sequence[Path],
 ) -> Results:
     """Register a subject to the atlas, from where the round before left it."""
     fixed = _with(_fetch(atlas, atlas_features), load_anchors(anchors))
     moving = _fetch(subject, subject_features)
     start = map(workfiles.fetch_transform, (previous, correction))
-    return _store_placement(folder, moving, align(round_, fixed, moving, *start))
+    return _store_placement(folder, moving, align(round_, fixed, moving, *start), mean)
 
 
-def settle_subject(folder: Path, *, atlas: Path, subject: Path, previous: Path, correction: Path) -> Results:
+def settle_subject(
+    folder: Path, *, atlas: Path, subject: Path, previous: Path, correction: Path, mean: str
+) -> Results:
     """Resample a subject through its last transform and the atlas's last correction."""
     grid, image = workfiles.fetch_tensors(atlas).grid, workfiles.fetch_tensors(subject)
     transform = corrected(workfiles.fetch_transform(previous), workfiles.fetch_transform(correction), grid)
-    return _store_placement(folder, image, place(image, grid, transform))
+    return _store_placement(folder, image, place(image, grid, transform), mean)
 
 
 class _Placements:
     """Placed subjects, read one at a time. The sums of their extra channels grow as they pass."""
 
-    def __init__(self, transforms: Sequence[Path], placed: Sequence[Path]) -> None:
-        self._files = zip(transforms, placed, strict=True)
+    def __init__(self, placed: Sequence[Path]) -> None:
+        self._files = placed
         self._sums: dict[str, Any] = defaultdict(float)
         self._seen: Any = 0.0
 
-    def __iter__(self) -> Iterator[Placement]:
-        for transform, placed in self._files:
-            tensors = workfiles.fetch_tensors(placed)
-            seen = tensors.companions["seen"]
+    def __iter__(self) -> Iterator[tuple[MeanTerm, ShapeTerm]]:
+        for path in self._files:
+            channels, terms = workfiles.fetch_images(path)
+            seen = channels.pop("seen")
             self._seen += seen.data
-            for name in sorted(tensors.companions.keys() - {"seen"}):
-                self._sums[name] += seen.data * tensors.companions[name].data
-            yield Placement(workfiles.fetch_transform(transform), tensors, seen)
+            for name, channel in channels.items():
+                self._sums[name] += seen.data * channel.data
+            yield (
+                MeanTerm(terms["voxels"], terms["values"], seen),
+                ShapeTerm(terms["affine"], terms.get("rest")),
+            )
 
     def channels(self, grid: Grid) -> dict[str, Image]:
         """The mean of each extra channel."""
@@ -135,13 +146,12 @@ class _Placements:
 def next_atlas(
     folder: Path,
     *,
-    transforms: Sequence[Path],
     placed: Sequence[Path],
     settings: AtlasSettings,
     before: Path | None,
 ) -> Results:
     """The mean of a round, moved to the subjects' mean shape."""
-    placements = _Placements(transforms, placed)
+    placements = _Placements(placed)
     update = update_atlas(placements, settings, workfiles.fetch_tensors(before) if before else None)
     grid = update.atlas.grid
     channels = {
@@ -155,17 +165,19 @@ def next_atlas(
     }
 
 
-def _store_average(folder: Path, placements: Iterator[Placement], settings: AtlasSettings) -> Results:
-    mean = average(placements, settings)
+def _store_average(folder: Path, terms: Iterator[MeanTerm], grid: Grid, settings: AtlasSettings) -> Results:
+    sums = RunningMean(grid, settings)
+    for term in terms:
+        sums.add(term)
+    mean = sums.result()
     atlas = _with(mean.atlas, {"coverage": mean.coverage, "spread": mean.spread})
     return {"atlas": workfiles.store_tensors(folder / "atlas.arrays", atlas)}
 
 
-def final_atlas(
-    folder: Path, *, transforms: Sequence[Path], placed: Sequence[Path], settings: AtlasSettings
-) -> Results:
+def final_atlas(folder: Path, *, placed: Sequence[Path], settings: AtlasSettings, before: Path) -> Results:
     """The mean of the settled subjects, with its coverage and spread as companions."""
-    return _store_average(folder, iter(_Placements(transforms, placed)), settings)
+    grid = workfiles.fetch_tensors(before).grid
+    return _store_average(folder, (tensors for tensors, _ in _Placements(placed)), grid, settings)
 
 
 def template_mean(
@@ -180,7 +192,8 @@ def template_mean(
     grid = template.check()
     pairs = zip(subjects, warps, strict=True)
     placements = (place(subject.load(), grid, load_transform(warp)) for subject, warp in pairs)
+    terms = (mean_term(placement, settings) for placement in placements)
     shown = template.tensor
     if not template.fa_only:  # The report then needs no word about the template's layout.
         save_tensors(shown := folder / "template.nii", template.load())
-    return {**_store_average(folder, placements, settings), "template": shown}
+    return {**_store_average(folder, terms, grid, settings), "template": shown}

@@ -28,10 +28,11 @@ class PairResult:
     files: dict[str, Path]
 
 
-def inverse_error(transform: Transform, inverse: Transform, points: np.ndarray) -> dict[str, float]:
+def inverse_error(transform: Transform, inverse: Transform, points: np.ndarray) -> dict[str, float | None]:
     """How far `points` end from where they began, after the map and then its inverse."""
     distances = np.linalg.norm(inverse(transform(points)) - points, axis=1)
-    return {"inverse_error_mm": float(distances.mean()), "inverse_error_max_mm": float(distances.max())}
+    mean, most = (float(distances.mean()), float(distances.max())) if len(points) else (None, None)
+    return {"inverse_error_mm": mean, "inverse_error_max_mm": most}
 
 
 def save_pair(
@@ -45,16 +46,18 @@ def save_pair(
         save_tensors(files["tensor"], moved, to.layout)
         return moved, pair_metrics(fixed, moved, transform, fa_only=fa_only)
 
-    def backward() -> dict[str, float]:
+    def backward() -> Transform:
         inverse = transform.inverse(moving.grid)
         save_warp(files["inverse_warp"], inverse, moving.grid)
-        return inverse_error(transform, inverse, fixed.grid.points(fixed.mask))
+        return inverse
 
     def whole() -> None:
         save_warp(files["warp"], transform, fixed.grid)
         save_affine(files["affine"], transform.affine)
 
     done: list[Any] = in_parallel(lambda task: task(), (forward, backward, whole))
-    moved, metrics = done[0][0], done[0][1] | done[1]
+    (moved, metrics), inverse, _ = done
+    # Beyond the moving brain the inverse may have no grid.
+    metrics |= inverse_error(transform, inverse, fixed.grid.points(fixed.mask & moved.mask))
     write_json(files["metrics"], metrics)
     return PairResult(moved, metrics, files)

@@ -154,7 +154,11 @@ class AtlasBuild:
         return Normalised(mean, self._save(mean), history)
 
     def _centre(self) -> None:
-        grid = {"shape": self._grid.shape, "affine": self._grid.affine.tolist()}
+        grid = {
+            "shape": self._grid.shape,
+            "affine": self._grid.affine.tolist(),
+            "mean": self._settings.atlas.mean,
+        }
         workflow = for_each(
             "centre",
             CENTRING,
@@ -175,7 +179,15 @@ class AtlasBuild:
             features = self._stages.one(interface, f"{round_.name}_features", f"{title}, features", needs)
             shared["atlas_features"] = features["features"]
         state = {"prepared": self._prepared, "placed": self._placed, "update": self._update}
-        workflow = init_atlas_wf(self._subjects, title, round_, voxels=self._voxels, **state, **shared)
+        workflow = init_atlas_wf(
+            self._subjects,
+            title,
+            round_,
+            voxels=self._voxels,
+            mean=self._settings.atlas.mean,
+            **state,
+            **shared,
+        )
         self._advance(
             workflow,
             interfaces.UpdateAtlas(before=self._update["atlas"]),
@@ -191,10 +203,12 @@ class AtlasBuild:
             "settle",
             SETTLING,
             self._subjects,
-            lambda subject: interfaces.SettleSubject(**_resumed(subject, *state)),
+            lambda subject: interfaces.SettleSubject(
+                mean=self._settings.atlas.mean, **_resumed(subject, *state)
+            ),
             voxels=self._voxels,
         )
-        self._advance(workflow, interfaces.FinalAtlas(), SETTLING)
+        self._advance(workflow, interfaces.FinalAtlas(before=self._update["atlas"]), SETTLING)
         return Path(self._update["atlas"])
 
     def _save(self, mean: Path) -> Results:
@@ -213,7 +227,6 @@ class AtlasBuild:
         placed = self._stages.run(workflow)[title]
         rows = [placed[subject.name] for subject in self._subjects]
         join.inputs.trait_set(
-            transforms=[row["transform"] for row in rows],
             placed=[row["placed"] for row in rows],
             settings=self._settings.atlas,
         )

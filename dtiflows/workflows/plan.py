@@ -12,7 +12,7 @@ from dtiflows.workflows.study import Study, finishing_stages
 
 # Bytes for each voxel of a subject's own grid, and for each of the atlas's, where a brain fills a quarter.
 _FIT_RESULTS, _FIT_WORK, _OWN_WORK, _INVERSE_WARP = 14, 14, 7, 11
-_NORMALISED, _ROUND_WORK = 27, 36
+_NORMALISED, _ROUND_WORK = 27, 48
 _ATLAS_TO_SCAN = 1.25  # The atlas's grid is not known before the masks are; it has a margin.
 
 

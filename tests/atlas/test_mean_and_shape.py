@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from dtiflows import Grid, Image, TensorImage, Transform, brain_phantom
-from dtiflows.atlas.mean import average
+from dtiflows.atlas.mean import average, mean_term
 from dtiflows.atlas.placement import Placement, place
 from dtiflows.atlas.rounds import update_atlas
 from dtiflows.atlas.settings import AtlasSettings
-from dtiflows.atlas.shape import corrected
+from dtiflows.atlas.shape import corrected, shape_term
 from dtiflows.evaluation.deformations import random_transform
 from dtiflows.spatial.affines import fit_affine, polar, symmetric_function
 from dtiflows.tensors.algebra import IDENTITY
@@ -39,7 +39,8 @@ def test_after_the_update_the_mean_transform_is_nothing():
     head = brain_phantom(voxel_size=6)
     rng, grid = np.random.default_rng(0), head.grid
     maps = [random_transform(rng, grid, head.extent, degrees=4, scale=0.1, warp=3) for _ in range(3)]
-    update = update_atlas((place(head, grid, each) for each in maps), AtlasSettings())
+    settings, placements = AtlasSettings(), (place(head, grid, each) for each in maps)
+    update = update_atlas(((mean_term(each, settings), shape_term(each)) for each in placements), settings)
     points = grid.points(update.atlas.mask)
 
     def bias(transforms):

@@ -47,7 +47,7 @@ def error(pair, transform):
 def test_the_files_agree_with_each_other_and_with_the_truth(cli, pair, tmp_path):
     succeeded(cli("register", *pair.files, "-o", tmp_path))
     assert error(pair, tmp_path / "warp.nii.gz") < 0.6 * error(pair, tmp_path / "affine.txt") < VOXEL / 2
-    points = pair.fixed.grid.points(pair.fixed.mask)
+    points = pair.fixed.grid.points(pair.fixed.mask & load_tensors(tmp_path / "tensor.nii.gz").mask)
     there = load_transform(tmp_path / "warp.nii.gz")(points)
     back = np.linalg.norm(load_transform(tmp_path / "inverse_warp.nii.gz")(there) - points, axis=1)
     metrics = read(tmp_path / "metrics.json")
