@@ -56,7 +56,7 @@ def correlation(a: np.ndarray, b: np.ndarray) -> float | None:
 
 def dice(a: np.ndarray, b: np.ndarray) -> float:
     """2 |A ∩ B| / (|A| + |B|) for two masks."""
-    return float(2 * np.count_nonzero(a & b) / max(np.count_nonzero(a) + np.count_nonzero(b), 1))
+    return 2 * int(np.count_nonzero(a & b)) / max(int(np.count_nonzero(a) + np.count_nonzero(b)), 1)
 
 
 def interior(mask: np.ndarray, grid: Grid, extent: float) -> np.ndarray:
