@@ -1,0 +1,41 @@
+#!/bin/bash
+# Build the image with buildah, from bare Debian, and run the demo in it as a job on a cluster would:
+# as an unknown user, on a read-only file system, with no home folder. Fails if any kernel is compiled again.
+#
+#     sudo containers/check.sh [FOLDER]
+#
+# Needs buildah and debootstrap, and no image registry. FOLDER keeps the base system and the image.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+folder=$(realpath "${1:-$(mktemp -d)}")
+buildah=(buildah --root "$folder/images" --runroot "$folder/run" --storage-driver vfs)
+export BUILDAH_ISOLATION=chroot
+
+[[ -e $folder/root/etc/debian_version ]] || debootstrap --variant=minbase bookworm "$folder/root"
+base=$("${buildah[@]}" from scratch)
+"${buildah[@]}" add --quiet "$base" "$folder/root" /
+"${buildah[@]}" config --env PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin "$base"
+"${buildah[@]}" commit --quiet --rm "$base" localhost/debian-minimal
+
+"${buildah[@]}" bud --file containers/Dockerfile --ignorefile containers/Dockerfile.dockerignore \
+    --tag localhost/dtiflows --build-arg BASE=localhost/debian-minimal --build-arg PIP_CERT=/host-ca.crt \
+    --volume /etc/ssl/certs/ca-certificates.crt:/host-ca.crt:ro .
+
+container=$("${buildah[@]}" from localhost/dtiflows)
+trap '"${buildah[@]}" rm "$container" >/dev/null' EXIT
+root=$("${buildah[@]}" mount "$container")
+out=$(mktemp -d -p "$folder")
+chmod 777 "$out"
+# buildah has no read-only root. All else is closed to this user, so these mounts leave it only /out.
+locked=()
+for path in /opt /tmp /var /run/lock /dev/shm; do
+    mkdir -p "$root$path"
+    locked+=(--volume "$root$path:$path:ro")
+done
+"${buildah[@]}" run --user 12345:12345 --env HOME=/nonexistent "${locked[@]}" --volume "$out:/out" \
+    "$container" dtiflows demo /out/demo 2>&1 | tee "$out/_log.txt"
+
+if grep -r --include=_log.txt "Compiled a kernel" "$out"; then
+    exit 1
+fi
+echo "The demo ran, and compiled no kernel."
