@@ -169,11 +169,10 @@ class Scheduler:
             try:
                 task.forget()
                 if task.local:
-                    task.threads = 1
                     self._settle(task, perform(task))
-                    return
-                self._plugin._start(task, others=len(self._queue) + len(self._unchecked))
-                self._running += 1
+                else:
+                    self._plugin._start(task, others=len(self._queue) + len(self._unchecked))
+                    self._running += 1
             except OSError as error:
                 self._settle(task, Failed(cause_of(error)))
 

@@ -33,7 +33,7 @@ START_MINUTES = 10
 # How long the controller may stay out of reach before the run is given up.
 PATIENCE_SECONDS = 3600
 # Reasons for waiting that no amount of waiting removes.
-_NEVER = re.compile(r"Partition(Config|\w+Limit)|Max\w+Per(Job|Node)|BadConstraints|Invalid(Account|QOS)")
+_NEVER = re.compile(r"Partition(Config|\w+Limit)|Max\w+Per(Job|Node)|BadConstraints")
 _FORGOTTEN = Job("FORGOTTEN")
 
 
