@@ -113,7 +113,7 @@ def ascend(
     active = np.arange(len(affines))
     for _ in range(iterations):
         bend = curvature[active, :dof, :dof]
-        bend = bend + np.eye(dof) * (1e-3 * np.trace(bend, axis1=1, axis2=2)[:, None, None] / dof + 1e-9)
+        bend = bend + np.eye(dof) * (2e-2 * np.trace(bend, axis1=1, axis2=2)[:, None, None] / dof + 1e-9)
         steps = boost[active, None] * np.linalg.solve(bend, gradient[active, :dof, None])[..., 0]
         length = np.linalg.norm(steps, axis=1)
         shrink = np.minimum(1, reach[active] / np.maximum(length, 1e-30))

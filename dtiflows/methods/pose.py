@@ -67,7 +67,7 @@ def _starts(fixed: ChannelPyramid, moving: ChannelPyramid, dof: int) -> np.ndarr
 
 def _plausibility(affines: np.ndarray) -> np.ndarray:
     cosine = (np.trace(polar(affines[:, :3, :3])[0], axis1=1, axis2=2) - 1) / 2
-    return 1 - _HALF_TURN_PENALTY * (1 - cosine) / 2
+    return 1 - _HALF_TURN_PENALTY * np.sqrt(np.maximum(1 - cosine, 0) / 2)
 
 
 def _distance(a: np.ndarray, b: np.ndarray, level: Level) -> float:
