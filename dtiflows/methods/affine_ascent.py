@@ -66,7 +66,7 @@ class Level:
         )
 
     def evaluate(self, affines: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """For each affine: I, the share of samples in view, and I's gradient and curvature by `stepped`'s step."""
+        """For each affine: I, the share of samples in view, and I's slope and curvature by the step."""
         sums = moments(self.samples, self.moving, self.view, affines)
         weight = np.maximum(sums[:, :1, :1], 1e-9)
         covariance = sums[:, 1:, 1:] / weight - sums[:, 1:, :1] * sums[:, :1, 1:] / weight**2
@@ -79,7 +79,7 @@ class Level:
             "kcd,kcpdq->kpq", stiffness, covariance[:, both:, both:].reshape(-1, count, 12, count, 12)
         )
 
-        basis = np.zeros((len(affines), 12, 3, 4))
+        basis: np.ndarray = np.zeros((len(affines), 12, 3, 4))
         basis[:, :3, :, 3] = self.radius * np.eye(3)
         basis[:, 3:6, :, :3] = _TURNS @ affines[:, None, :3, :3]
         basis[:, 6:, :, :3] = affines[:, None, :3, :3] @ _STRETCHES
@@ -89,7 +89,7 @@ class Level:
         return mutual_information(joint, split), overlap, gradient, basis @ bend @ basis.swapaxes(1, 2)
 
     def stepped(self, affines: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """exp(turn) A exp(stretch) about the centre, shifted. A unit of any parameter moves by about `radius`."""
+        """exp(turn) A exp(stretch) about the centre, shifted. A unit of each moves by about `radius`."""
         steps = np.pad(steps, [(0, 0), (0, 12 - steps.shape[1])])
         stretch = symmetric_function(np.tensordot(steps[:, 6:], _STRETCHES, 1), np.exp)
         linear, centre = affines[:, :3, :3], self.samples.centre

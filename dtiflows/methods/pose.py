@@ -10,6 +10,7 @@ from dtiflows.methods.affine_ascent import ChannelPyramid, Level, ascend
 from dtiflows.spatial.affines import affine_between, polar, rotation_matrix
 from dtiflows.spatial.transform import Transform
 from dtiflows.tensors.image import TensorImage
+from dtiflows.threads import in_parallel
 
 _FINALISTS = 6
 _HALF_TURN_PENALTY = 0.15  # Between poses that fit about as well, the headers are believed.
@@ -17,9 +18,8 @@ _HALF_TURN_PENALTY = 0.15  # Between poses that fit about as well, the headers a
 
 def find_pose(fixed: TensorImage, moving: TensorImage) -> Transform:
     """A rough rigid map from `fixed` to `moving`: the start of an affine method."""
-    sides = [ChannelPyramid.of(image, ("trace", "ra")) for image in (fixed, moving)]
-    affine = search_poses(*sides, dof=6)
-    return Transform(affine)
+    here, there = in_parallel(lambda image: ChannelPyramid.of(image, ("trace", "ra")), (fixed, moving))
+    return Transform(search_poses(here, there, dof=6))
 
 
 def search_poses(fixed: ChannelPyramid, moving: ChannelPyramid, dof: int) -> np.ndarray:

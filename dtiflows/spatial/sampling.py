@@ -34,10 +34,9 @@ def sample(
     else:
         data = as_channels(image.data)
         values = np.zeros((len(flat), data.shape[3]), np.float32)
-        if interpolation == "cubic":
-            _cubic(len(flat), spline_coefficients(data), image.grid.to_voxels, flat, extend, values)
-        else:
-            _linear(len(flat), data, image.grid.to_voxels, flat, extend, values)
+        cubic = interpolation == "cubic"
+        data = spline_coefficients(data) if cubic else data
+        _interpolate(len(flat), data, image.grid.to_voxels, flat, cubic, extend, values)
     return values.reshape(*points.shape[:-1], *image.data.shape[3:])
 
 
@@ -60,24 +59,17 @@ def _nearest(image: Image, points: np.ndarray, extend: bool) -> np.ndarray:
 
 
 @threaded
-def _linear(
-    start: int, stop: int, data: np.ndarray, to_voxels: np.ndarray, points: np.ndarray, extend: bool,
-    out: np.ndarray,
+def _interpolate(
+    start: int, stop: int, data: np.ndarray, to_voxels: np.ndarray, points: np.ndarray, cubic: bool,
+    extend: bool, out: np.ndarray,
 ) -> None:  # fmt: skip
     for n in range(start, stop):
         at = through(to_voxels, points[n, 0], points[n, 1], points[n, 2])
-        if extend or within(data, at):
-            for channel in range(data.shape[3]):
-                out[n, channel] = trilinear(data, at, channel)
-
-
-@threaded
-def _cubic(
-    start: int, stop: int, data: np.ndarray, to_voxels: np.ndarray, points: np.ndarray, extend: bool,
-    out: np.ndarray,
-) -> None:  # fmt: skip
-    for n in range(start, stop):
-        at = through(to_voxels, points[n, 0], points[n, 1], points[n, 2])
-        if extend or within(data, at):
+        if not (extend or within(data, at)):
+            continue
+        if cubic:
             for channel in range(data.shape[3]):
                 out[n, channel] = cubic_spline(data, at, channel)[0]
+        else:
+            for channel in range(data.shape[3]):
+                out[n, channel] = trilinear(data, at, channel)

@@ -76,9 +76,8 @@ class Transform:
         positions = fields.undisplaced(Grid(grid.shape, back @ grid.affine), self.field)
         field = fields.offsets(Image(positions, grid), self.affine)
         for axis in range(3):
-            faces = (*[slice(None)] * axis, [0, -1])
-            exact, field = field[faces], correlate(field, _SHARPENING, axis)
-            field[faces] = exact
+            exact, field = field, correlate(field, _SHARPENING, axis)
+            field.swapaxes(0, axis)[[0, -1]] = exact.swapaxes(0, axis)[[0, -1]]
         return Transform(back, Image(field, grid))
 
 

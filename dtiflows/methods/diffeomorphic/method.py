@@ -11,6 +11,7 @@ from dtiflows.methods.diffeomorphic.midway import MARGIN, Midway, resized, synth
 from dtiflows.methods.diffeomorphic.settings import Settings
 from dtiflows.methods.diffeomorphic.solver import gauss_newton_step, wavenumbers
 from dtiflows.methods.diffeomorphic.warping import Side, channels_of
+from dtiflows.methods.levels import kept_levels
 from dtiflows.spatial.pyramids import downsample
 from dtiflows.spatial.transform import Transform
 from dtiflows.spatial.unfolding import unfolded
@@ -63,9 +64,8 @@ def _spacings(finest: float, coarsest: float, settings: Settings) -> list[float]
     """Voxel sizes from coarse to fine, each at least half the one before."""
     ratio = max(coarsest / finest, 1.0)
     count = math.ceil(math.log2(ratio) - 0.1)
-    spacings = [finest * ratio ** (level / max(count, 1)) for level in range(count, -1, -1)]
-    spacings = spacings[: max(len(spacings) - settings.skip_finest, 1)]
-    return spacings[min(settings.skip_coarsest, len(spacings) - 1) :]
+    levels = kept_levels(count + 1, settings.skip_coarsest, settings.skip_finest)
+    return [finest * ratio ** ((count - level) / max(count, 1)) for level in levels]
 
 
 def _descend(

@@ -11,6 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from dtiflows.methods.levels import scale_of
 from dtiflows.spatial import fields
 from dtiflows.spatial.affines import affine_between, apply_affine, polar, symmetric_function
 from dtiflows.spatial.filters import separable
@@ -65,13 +66,13 @@ class Midway:
             for matrix, image in ((to_fixed, fixed), (to_moving, moving))
         ])  # fmt: skip
         # The fuller of the two brains, as it is halfway: a slab does not make the head smaller.
-        extent = max(fixed.extent / _scale(to_fixed), moving.extent / _scale(to_moving))
+        extent = max(fixed.extent / scale_of(to_fixed), moving.extent / scale_of(to_moving))
         low, high = points.min(axis=0) - MARGIN * extent, points.max(axis=0) + MARGIN * extent
         return cls(low, high - low, to_fixed, to_moving, extent)
 
     def voxel_sizes(self, fixed: Grid, moving: Grid) -> tuple[float, float]:
         """The size that each image's voxels have here."""
-        return fixed.voxel_size / _scale(self.to_fixed), moving.voxel_size / _scale(self.to_moving)
+        return fixed.voxel_size / scale_of(self.to_fixed), moving.voxel_size / scale_of(self.to_moving)
 
     def grid(self, spacing: float) -> Grid:
         """The centres of the cells that fill the box, each of about `spacing` mm."""
@@ -98,7 +99,3 @@ class Midway:
         u = fields.undisplaced(here, backwards) - here.points(dtype=np.float32)
         field = u.reshape(-1, 3) @ (2 * self.to_fixed[:3, :3].T).astype(np.float32)
         return Transform(self.to_moving @ np.linalg.inv(self.to_fixed), Image(field.reshape(u.shape), onto))
-
-
-def _scale(affine: np.ndarray) -> float:
-    return float(abs(np.linalg.det(affine)) ** (1 / 3))

@@ -115,60 +115,52 @@ def half_jacobian(u: np.ndarray, sign: float, i: int, j: int, k: int, per_mm: Ve
     return mat3.blend(mat3.EYE, 1.0, gradient, sign)
 
 
+@inline
+def _spline(data: np.ndarray, flat: np.ndarray, at: Vector, line: np.ndarray) -> bool:
+    """Put the cubic B-spline's channels in the first of `line` (4 × 8). False if no brain is near.
+
+    Four voxels along z lie side by side with all their channels, and so are summed as one long vector.
+    """
+    nx, ny, nz = data.shape[:3]
+    x, wx = spline_weights(min(max(at[0], 1.0), nx - 2.001))
+    y, wy = spline_weights(min(max(at[1], 1.0), ny - 2.001))
+    z, wz = spline_weights(min(max(at[2], 1.0), nz - 2.001))
+    for n in range(len(line)):
+        line[n] = 0
+    if data[x + 1, y + 1, z + 1, SEEN] == 0:
+        return False
+    row = np.uint64(nz * WIDTH)
+    for a in range(4):
+        w0, w1 = np.float32(wx[a] * wy[0]), np.float32(wx[a] * wy[1])
+        w2, w3 = np.float32(wx[a] * wy[2]), np.float32(wx[a] * wy[3])
+        p0 = np.uint64((((x + a) * ny + y) * nz + z) * WIDTH)
+        p1, p2, p3 = p0 + row, p0 + row + row, p0 + row + row + row
+        for n in range(np.uint64(len(line))):
+            line[n] += w0 * flat[p0 + n] + w1 * flat[p1 + n] + w2 * flat[p2 + n] + w3 * flat[p3 + n]
+    for c in range(SEEN):
+        near = wz[0] * line[c] + wz[1] * line[WIDTH + c]
+        line[c] = near + wz[2] * line[2 * WIDTH + c] + wz[3] * line[3 * WIDTH + c]
+    return True
+
+
 @threaded
 def _warp(
     start: int, stop: int, u: np.ndarray, sign: float, grid: np.ndarray, affine: np.ndarray, data: np.ndarray,
     to_voxels: np.ndarray, to_view: np.ndarray, bounds: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
-    per_mm = 1 / grid[0, 0], 1 / grid[1, 1], 1 / grid[2, 2]
-    linear = mat3.matrix_of(affine)
-    flat, (nx, ny, nz, width) = data.ravel(), data.shape
-    row, line = np.uint64(nz * width), np.empty(4 * width, np.float32)
+    per_mm, linear = (1 / grid[0, 0], 1 / grid[1, 1], 1 / grid[2, 2]), mat3.matrix_of(affine)
+    flat, line = data.ravel(), np.empty(4 * data.shape[3], np.float32)
     for i in range(start, stop):
         for j in range(out.shape[1]):
             for k in range(out.shape[2]):
-                m = mat3.mix(
-                    mat3.through(grid, i, j, k), 1.0, (u[0, i, j, k], u[1, i, j, k], u[2, i, j, k]), sign
-                )
+                shift = u[0, i, j, k], u[1, i, j, k], u[2, i, j, k]
+                m = mat3.mix(mat3.through(grid, i, j, k), 1.0, shift, sign)
                 point = mat3.through(affine, m[0], m[1], m[2])
-                at = mat3.through(to_voxels, point[0], point[1], point[2])
-                x, wx = spline_weights(min(max(at[0], 1.0), nx - 2.001))
-                y, wy = spline_weights(min(max(at[1], 1.0), ny - 2.001))
-                z, wz = spline_weights(min(max(at[2], 1.0), nz - 2.001))
-                out[i, j, k, SEEN] = view_weight(to_view, bounds, point)
-                if data[x + 1, y + 1, z + 1, SEEN] == 0:
-                    for c in range(SEEN):
-                        out[i, j, k, c] = 0
-                    continue
-
-                # Four voxels along z lie side by side with all their channels, and are summed as one vector.
-                for n in range(len(line)):
-                    line[n] = 0
-                for a in range(4):
-                    first = np.uint64((((x + a) * ny + y) * nz + z) * width)
-                    w0, w1 = np.float32(wx[a] * wy[0]), np.float32(wx[a] * wy[1])
-                    w2, w3 = np.float32(wx[a] * wy[2]), np.float32(wx[a] * wy[3])
-                    for n in range(np.uint64(len(line))):
-                        p = first + n
-                        line[n] += (
-                            w0 * flat[p]
-                            + w1 * flat[p + row]
-                            + w2 * flat[p + row + row]
-                            + w3 * flat[p + row + row + row]
-                        )
+                if _spline(data, flat, mat3.through(to_voxels, point[0], point[1], point[2]), line):
+                    values, frame = voxel.eigen(six(line[2], line[3], line[4], line[5], line[6]))
+                    jacobian = mat3.product(linear, half_jacobian(u, sign, i, j, k, per_mm))
+                    frame = voxel.carried(mat3.inverse(jacobian), frame)
+                    line[2], line[3], line[4], line[5], line[6] = five(voxel.assembled(values, frame))
                 for c in range(SEEN):
-                    line[c] = (
-                        wz[0] * line[c]
-                        + wz[1] * line[WIDTH + c]
-                        + wz[2] * line[2 * WIDTH + c]
-                        + wz[3] * line[3 * WIDTH + c]
-                    )
-
-                values, frame = voxel.eigen(six(line[2], line[3], line[4], line[5], line[6]))
-                forward = mat3.transposed(
-                    mat3.cofactors(mat3.product(linear, half_jacobian(u, sign, i, j, k, per_mm)))
-                )
-                shape = five(voxel.assembled(values, voxel.carried(forward, frame)))
-                out[i, j, k, FA], out[i, j, k, MD] = line[FA], line[MD]
-                for c in range(5):
-                    out[i, j, k, SHAPE + c] = shape[c]
+                    out[i, j, k, c] = line[c]
+                out[i, j, k, SEEN] = view_weight(to_view, bounds, point)
