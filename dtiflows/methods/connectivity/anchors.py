@@ -38,8 +38,8 @@ def template_regions(fa: Image, labels: Image, image: TensorImage) -> Image:
     names = np.unique(labels.data[labels.data > 0])
     if not FEWEST <= len(names) <= _MOST or (names != np.rint(names)).any():
         raise InputError(
-            f"The anchor labels (--anchor-labels) must be {FEWEST} to {_MOST} whole numbers above zero, one for "
-            f"each region; the image has {len(names)} such values."
+            f"The anchor labels (--anchor-labels) must be {FEWEST} to {_MOST} whole numbers above zero, "
+            f"one for each region; the image has {len(names)} such values."
         )
     labels = labels.crop(bounding_box(labels.data > 0))
     if (sample(fa, labels.grid.points(labels.data > 0)[::7]) > 0).mean() < 0.5:
@@ -57,7 +57,7 @@ def template_regions(fa: Image, labels: Image, image: TensorImage) -> Image:
 
 @dataclass(frozen=True, eq=False)
 class Anchors:
-    """The `labels` (M,) of regions, and their centres (M, 3) in each image; NaN where it shows none of one."""
+    """Regions' `labels` (M,), and their centres (M, 3) in each image; NaN for one not seen."""
 
     labels: np.ndarray
     fixed: np.ndarray
@@ -84,8 +84,8 @@ class Anchors:
 def confidences(fixed: np.ndarray, moving: np.ndarray, gamma: float) -> np.ndarray:
     """exp(q) over its greatest, for the q ≤ 0 that minimises Σ (qᵢ + qⱼ + bᵢⱼ)² − γ Σ |qᵢ| (Wang, eq. 8).
 
-    `fixed` and `moving` (M, M) hold the time from each anchor to each other one, or NaN. bᵢⱼ is the sum of the
-    pair's two squared disagreements, over 4σ². An anchor that reaches no other has no confidence.
+    `fixed` and `moving` (M, M) hold the time from each anchor to each other one, or NaN. bᵢⱼ is the sum of
+    the pair's two squared disagreements, over 4σ². An anchor that reaches no other has no confidence.
     """
     from cvxopt import matrix, solvers
 

@@ -19,7 +19,7 @@ from dtiflows.tensors.image import TensorImage
 
 @dataclass(frozen=True, eq=False)
 class Ranking:
-    """The `anchors` of `regions` in the fixed world, their `weights` in [0, 1], and the numbers of those `kept`."""
+    """The `anchors` of fixed `regions`, their `weights` in [0, 1], and the numbers of those `kept`."""
 
     regions: Image
     anchors: Anchors
@@ -58,7 +58,7 @@ def rank_anchors(
     grid: Grid,
     settings: Settings,
 ) -> Ranking:
-    """Weigh the anchors of `regions`, or of a parcellation of the fixed white matter, by marching on `grid`."""
+    """Weigh the anchors of `regions`, or of parcels of the fixed white matter, by marching on `grid`."""
     media = Media(fixed, moving, start, grid, settings.least_fa)
     if regions is None:
         rng = np.random.default_rng(settings.seed)
@@ -96,7 +96,7 @@ class Connectivity:
         return cls(sides, ranking.weights[ranking.kept[good]], transform, level) if sides else None
 
     def at(self, there: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Fixed features at the level's points, moving ones at the moving points `there`, and both's edges."""
+        """Fixed features at the level's points, moving ones at its points `there`, and the edges of both."""
         points = self._back(there)
         other = _times_at(self.features[1], points) * self._roots
         return self._own, other, self._own_edges + sample(self._edges[1], points)

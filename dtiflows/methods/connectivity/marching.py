@@ -1,7 +1,7 @@
 """Arrival times of a front that moves along its normal n at the speed nᵀDn, by fast marching.
 
 The equation is |∇T| nᵀDn = 1. Each voxel has the stencil of six lines e, among its 26 neighbours, on which D²
-is a sum Σ ρ e eᵀ with ρ ≥ 0. Upwind differences along those lines are causal, and give |D ∇T| (Mirebeau 2019).
+is a sum Σ ρ e eᵀ with ρ ≥ 0. Upwind differences along them are causal, and give |D ∇T| (Mirebeau 2019).
 The remaining factor, nᵀDn / |Dn|, is near one, and is applied when a voxel's normal is known.
 """
 
@@ -107,8 +107,10 @@ def _root(sums: np.ndarray, row: int, right: float) -> float:
 def _settled(tensors: np.ndarray, metric: np.ndarray, sums: np.ndarray, row: int, time: float) -> float:
     """`time` corrected to the speed nᵀDn. The rest of `sums[row]` gives the ray, `metric` ∇T."""
     ray = (
-        time * sums[row, 3] - sums[row, 6], time * sums[row, 4] - sums[row, 7], time * sums[row, 5] - sums[row, 8]
-    )  # fmt: skip
+        time * sums[row, 3] - sums[row, 6],
+        time * sums[row, 4] - sums[row, 7],
+        time * sums[row, 5] - sums[row, 8],
+    )
     m = voxel.full(voxel.read(metric, row))
     n = mat3.unit(mat3.times(mat3.cofactors(m), ray))
     speed = mat3.dot(n, mat3.times(voxel.full(voxel.read(tensors, row)), n))

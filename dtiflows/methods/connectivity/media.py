@@ -9,6 +9,7 @@ import numpy as np
 from dtiflows.methods.connectivity.anchors import Anchors
 from dtiflows.methods.connectivity.marching import Medium
 from dtiflows.methods.landmarks.features import Tissue
+from dtiflows.methods.levels import scale_of
 from dtiflows.spatial.fields import jacobians
 from dtiflows.spatial.grid import Grid, Image
 from dtiflows.spatial.pyramids import blurred
@@ -42,9 +43,8 @@ class Media:
         here, there = Transform.identity().positions(grid), transform.positions(grid)
         # A path that only one scan shows would make the two times differ.
         seen = fixed.view.weight(here.data) * moving.view.weight(there.data) > 0
-        scale = abs(np.linalg.det(transform.affine)) ** (1 / 3)
         self.fixed = _medium(fixed, here, grid.voxel_size, seen, least_fa)
-        self.moving = _medium(moving, there, scale * grid.voxel_size, seen, least_fa)
+        self.moving = _medium(moving, there, scale_of(transform.affine) * grid.voxel_size, seen, least_fa)
 
     def march(self, anchors: Anchors) -> tuple[np.ndarray, list[Arrivals]]:
         """The anchors whose fronts fill the main body of white matter in both images, and each image's times.

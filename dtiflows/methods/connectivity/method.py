@@ -27,6 +27,7 @@ _REGIONS = "connectivity-regions"
 _WIDENING = 1.5  # Of the smoothing and the stiffness, at the low resolution.
 # At the high resolution the map is already closer than arrival times can tell, so their matches are softer.
 _SOFTENING = 10.0
+_UNREACHED = 6.0  # The log odds against a match between a voxel that the fronts reach and one they do not.
 
 
 def features(image: TensorImage, settings: Settings) -> dict[str, Image]:
@@ -47,7 +48,7 @@ def register(fixed: TensorImage, moving: TensorImage, start: Transform, settings
 def inspect(
     fixed: TensorImage, moving: TensorImage, start: Transform, settings: Settings
 ) -> tuple[Transform, Findings]:
-    """`register`, with the anchors, their regions and weights, and each resolution's features and landmarks."""
+    """`register`, with the anchors, their regions, and each resolution's features and landmarks."""
     transform, ranking, resolutions = _match(fixed, moving, start, settings)
     found: Findings = {"anchors": ranking.table(), "anchor_regions": ranking.regions} if ranking else {}
     for number, resolution in zip(settings.levels, resolutions, strict=True):
@@ -130,7 +131,7 @@ class _Resolution:
             )
 
     def match(self, progress: float) -> None:
-        """One round of table I: as `progress` goes from 0 to 1, tensor landmarks take over and search less far."""
+        """A round of table I. As `progress` nears 1, tensor landmarks take over and the search narrows."""
         settings, level = self.settings, self.level
         count = level.brain_voxels * np.interp(progress, [0, 1], [settings.first_share, settings.last_share])
         connected = 0.0 if not self.connectivity else 1 - progress if self.tensors else 1.0
@@ -138,29 +139,27 @@ class _Resolution:
         there = self.deformation.transform(level.points)
         matches = []
         if self.connectivity and connected:
-            own, other, edges = self.connectivity.at(there)
-            temperature = settings.connectivity_temperature * self.softening
-            matches.append(
-                self._soft(search, "connectivity", own, other, edges, connected * count, temperature)
-            )
+            matches.append(self._by_connectivity(self.connectivity, search, there, round(connected * count)))
         if self.tensors and connected < 1:
-            other = read(self.tensors[1], self.moving, there)
-            edges = self.own[:, -2] + self.own[:, -1] + other[:, -2] + other[:, -1]
-            own, other = level.balanced(self.own, other)
-            temperature = settings.temperature
-            matches.append(
-                self._soft(search, "tensor", own, other, edges, (1 - connected) * count, temperature)
-            )
-        self.deformation.follow(
-            search, matches, max(search.radius * level.spacing, settings.smoothing * self.size)
-        )
+            matches.append(self._by_tensors(search, there, round((1 - connected) * count)))
+        width = max(search.radius * level.spacing, settings.smoothing * self.size)
+        self.deformation.follow(search, matches, width)
         self.deformation.relax(settings.stiffness * self.size)
 
-    def _soft(
-        self, search: Search, kind: str, own: np.ndarray, other: np.ndarray, edges: np.ndarray, count: float,
-        temperature: float,
-    ) -> Matches:  # fmt: skip
-        """The soft correspondences of `count` landmarks, drawn by `edges` where both images have features."""
-        likelihood = np.where(np.isnan(own[:, 0] + other[:, 0]), 0, edges)
-        voxels = self.landmarks[kind] = sampled(likelihood, round(count), self.rng)
-        return search.matches(voxels, search.costs(own, other, voxels, product=False), temperature)
+    def _by_connectivity(self, times: Connectivity, search: Search, there: np.ndarray, count: int) -> Matches:
+        """Eq. 9. An unreached voxel has no times to compare, and is an unlikely match for a reached one."""
+        own, other, edges = times.at(there)
+        unreached = np.isnan(own[:, :1]), np.isnan(other[:, :1])
+        likelihood = np.where((unreached[0] & unreached[1])[:, 0], 0, edges)
+        voxels = self.landmarks["connectivity"] = sampled(likelihood, count, self.rng)
+        doubt = _UNREACHED * search.costs(*unreached, voxels, product=False)
+        temperature = self.settings.connectivity_temperature * self.softening
+        return search.matches(voxels, search.costs(own, other, voxels, product=False), temperature, doubt)
+
+    def _by_tensors(self, search: Search, there: np.ndarray, count: int) -> Matches:
+        """Eq. 10, at landmarks drawn by both images' FA edges and tensor edges."""
+        other = read(self.tensors[1], self.moving, there)
+        edges = self.own[:, -2] + self.own[:, -1] + other[:, -2] + other[:, -1]
+        voxels = self.landmarks["tensor"] = sampled(np.nan_to_num(edges), count, self.rng)
+        costs = search.costs(*self.level.balanced(self.own, other), voxels, product=False)
+        return search.matches(voxels, costs, self.settings.temperature)

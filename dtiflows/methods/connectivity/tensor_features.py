@@ -22,7 +22,7 @@ def tensor_features(image: TensorImage, level: int) -> Image:
     variance; FA and the tensor's own three; and the edges of FA and of the log tensor.
     """
     tissue, tensors = Tissue.of(image, image.extent / RESOLUTIONS[level])
-    radius = _RADII[level] * image.extent
+    radius = max(_RADII[level] * image.extent, 0.7 * tissue.grid.voxel_size)  # One voxel has no variance.
     values, vectors = algebra.eigensystem(tensors)
     log_values = np.log(np.maximum(values, _LEAST))
     logs, squares = (algebra.from_eigensystem(log_values**power, vectors) for power in (1, 2))

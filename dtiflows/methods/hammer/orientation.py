@@ -18,7 +18,7 @@ REACH = 2  # The sphere's radius, in voxels.
 
 
 def _binned(tensors: np.ndarray) -> np.ndarray:
-    """For tensors (N, 6): the bin of the principal direction and its weight, FA (N + 1, 2); last, no tensor."""
+    """The bin of each principal direction, and its weight, FA (N + 1, 2). The last row has no weight."""
     out = np.zeros((len(tensors) + 1, 2), np.uint8)
     out[:-1, 0] = np.abs(maps.principal_direction(tensors) @ _AXES.T).argmax(axis=1)
     out[:-1, 1] = np.rint(_LEVELS * np.minimum(maps.fractional_anisotropy(tensors), 1))

@@ -24,9 +24,9 @@ _STEEPEST = 0.4  # The largest change of a composed step from one node to the ne
 
 
 def dense_field(region: Region, matches: Sequence[Matches], width: float, grid: Grid) -> Image:
-    """The displacement (G ∗ Σ certainty)⁻¹ (G ∗ Σ displacement), for a Gaussian G of `width` mm (Wang, eq. 15).
+    """(G ∗ Σ certainty)⁻¹ (G ∗ Σ displacement), for a Gaussian G of `width` mm (Wang, eq. 15).
 
-    `grid` has the axes and the first voxel of the region's grid. Far from any landmark the field fades to zero.
+    `grid` has the axes and the first voxel of the region's grid. Far from any landmark the field is zero.
     """
     source, places = region.grid, np.flatnonzero(region.mask)
     scattered = np.zeros((9, region.mask.size), np.float32)

@@ -59,13 +59,13 @@ class Tissue:
         return self.image(np.column_stack([self.share, rows * self.share[:, None]]))
 
     def sphere_means(self, rows: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
-        """The share (N,) of a sphere of `radius` mm that is brain, and the means of `rows` (N, C) in that part."""
+        """The share (N,) of a sphere of `radius` mm that is brain, and the means of `rows` in that part."""
         offsets, weights = sphere(radius, self.grid.spacing)
         region = Region(self.mask, self.grid, int(np.abs(offsets).max()))
         sums = region.sums(np.column_stack([self.share, rows * self.share[:, None]]), (offsets, weights))
         return sums[:, 0], sums[:, 1:] / sums[:, :1]
 
     def edges(self, rows: np.ndarray, width: float) -> np.ndarray:
-        """The change over `width` mm on Canny's edges of `rows`, spread as wide so that it can be interpolated."""
+        """The change over `width` mm on Canny's edges of `rows`, spread as wide, to be interpolated."""
         thin = canny(self.image(rows), self.mask, width) * np.float32(width)
         return gaussian(thin, width / self.grid.spacing, extend=True)[self.mask]

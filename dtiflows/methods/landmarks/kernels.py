@@ -1,6 +1,6 @@
 """The inner loops of landmark matching.
 
-Values are rows (N + 1, channels), one for each voxel of a `Region` and a last one for everywhere else. `index`
+Values are rows (N + 1, channels), one for each voxel of a `Region` and a last for everywhere else. `index`
 gives the row of each cell of the flattened grid, and `steps` are offsets in that flattened grid.
 """
 
@@ -12,6 +12,8 @@ from dtiflows.jit import inline, threaded
 from dtiflows.spatial import mat3
 from dtiflows.spatial.interpolation import trilinear
 from dtiflows.tensors import voxel
+
+_TIE = 0.9999  # An edge midway between two voxels keeps both, whatever the rounding.
 
 
 @threaded
@@ -119,5 +121,5 @@ def ridges(
                     x, y = normal[i, j, k, 0] * reach[0], normal[i, j, k, 1] * reach[1]
                     z = normal[i, j, k, 2] * reach[2]
                     ahead = trilinear(strength, (i + x, j + y, k + z), 0)
-                    if own >= max(ahead, trilinear(strength, (i - x, j - y, k - z), 0)):
+                    if own >= _TIE * max(ahead, trilinear(strength, (i - x, j - y, k - z), 0)):
                         out[i, j, k] = own

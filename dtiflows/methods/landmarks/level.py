@@ -78,7 +78,7 @@ class Level:
 
 
 def read(features: Image, image: TensorImage, points: np.ndarray) -> np.ndarray:
-    """The `features` of an `image` at its world `points` (N, 3); missing, as NaN, beyond a cut in its brain."""
+    """The `features` of an `image` at its world `points` (N, 3); NaN, for missing, beyond a cut."""
     rows = sample(features, points, extend=True)
     rows[image.view.weight(points) < 0.25] = np.nan
     return rows

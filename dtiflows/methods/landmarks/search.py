@@ -29,7 +29,7 @@ class Matches:
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """The candidates within `radius` voxels of a landmark: its 26 neighbours, and a sparser lattice beyond."""
+    """The candidates within `radius` voxels of a landmark: its 26 neighbours, and fewer beyond."""
 
     region: Region
     radius: float
@@ -51,11 +51,13 @@ class Search:
         kernels.two_way_costs(len(voxels), *rows, region.index, region.cells[voxels], steps, product, out)
         return out
 
-    def matches(self, voxels: np.ndarray, costs: np.ndarray, temperature: float) -> Matches:
+    def matches(
+        self, voxels: np.ndarray, costs: np.ndarray, temperature: float, doubt: np.ndarray | float = 0.0
+    ) -> Matches:
         """Soft correspondences: p(u) ∝ exp(−cost / T) exp(−‖u‖² / radius²) (Wang, eq. 13).
 
         T is `temperature` times the landmark's typical cost, so that it has the scale of the features, and a
-        landmark that resembles nothing has little say.
+        landmark that resembles nothing has little say. `doubt` (N, K) lowers log p besides.
 
         The certainty is I − Σ / Σ₀, for the covariances of p and of its second factor alone. Far from a match
         that underestimates, and steps would overshoot; the square of the mean, added, holds them back.
@@ -67,7 +69,7 @@ class Search:
         prior /= prior.sum()
         typical = costs @ prior
         scale = np.float32(temperature) * (typical + _FLOOR * typical.mean()) + np.float32(1e-9)
-        odds = np.exp(np.clip((typical[:, None] - costs) / scale[:, None], -50, 50))
+        odds = np.exp(np.clip((typical[:, None] - costs) / scale[:, None] - doubt, -50, 50))
         powers = prior[:, None] * np.column_stack([np.ones_like(prior), u, u[:, ROWS] * u[:, COLUMNS]])
         moments = odds @ powers
         moments /= moments[:, :1].copy()
