@@ -25,6 +25,7 @@ _NEIGHBOURS = np.delete(offsets_within(np.array(1)), 13, axis=0)
 _DYADS = (_NEIGHBOURS[:13, algebra.ROWS] * _NEIGHBOURS[:13, algebra.COLUMNS]).astype(np.float32)
 _SOURCE = 2.5  # The radius, in voxels, of the ball about an anchor in which the time is known directly.
 _NEVER = 1e30
+Index = int | np.integer
 
 
 class Medium:
@@ -97,7 +98,7 @@ def _line_weights(tensors: np.ndarray) -> np.ndarray:
 
 
 @inline
-def _root(sums: np.ndarray, row: int, right: float) -> float:
+def _root(sums: np.ndarray, row: Index, right: float) -> float:
     """The larger T with Σ w (T − t)² = `right`, from Σ w, Σ w t and Σ w t² in `sums[row, :3]`."""
     a, b, c = sums[row, 0], sums[row, 1], sums[row, 2] - right
     return (b + math.sqrt(max(b * b - a * c, 0.0))) / a
@@ -118,7 +119,7 @@ def _settled(tensors: np.ndarray, metric: np.ndarray, sums: np.ndarray, row: int
 
 
 @inline
-def _rise(keys: np.ndarray, heap: np.ndarray, place: np.ndarray, at: int, key: float, row: int) -> None:
+def _rise(keys: np.ndarray, heap: np.ndarray, place: np.ndarray, at: Index, key: float, row: Index) -> None:
     """Put `row` in the binary heap at `at`, or as far above as its `key` takes it."""
     while at > 1 and keys[at >> 1] > key:
         keys[at], heap[at] = keys[at >> 1], heap[at >> 1]

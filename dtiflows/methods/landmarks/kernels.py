@@ -30,7 +30,7 @@ def weighted_sums(
 
 
 @inline
-def _unlikeness(a: np.ndarray, i: int, b: np.ndarray, j: int, product: bool) -> float:
+def _unlikeness(a: np.ndarray, i: int, b: np.ndarray, j: int, product: bool) -> np.float32:
     """1 − Π(1 − |aᵢ − bᵢ|) (Yang, eq. 6), or ‖a − b‖² (Wang, eqs. 9 and 10)."""
     first, second, one = np.uint64(i), np.uint64(j), np.float32(1)
     if product:
