@@ -31,7 +31,7 @@ def _locate(
 @inline
 def _read(
     flat: np.ndarray, at: np.uint64, dy: np.uint64, dx: np.uint64, shares: tuple, mix: np.ndarray
-) -> float:
+) -> np.float32:
     """`mix` · (eight channels), interpolated linearly from the voxel whose first value is `flat[at]`."""
     a, b, c = shares
     total, dz = np.float32(0), np.uint64(8)
@@ -77,7 +77,7 @@ def joint_histograms(
                 for n in range(np.uint64(count)):
                     at = np.uint64(corners[n]) * np.uint64(8)
                     value = _read(flat, at, dy, dx, (shares[0, n], shares[1, n], shares[2, n]), mix)
-                    shares[0, n] = min(max(value, np.float32(0)), top)
+                    shares[0, n] = np.minimum(np.maximum(value, np.float32(0)), top)
                 for n in range(np.uint64(count)):
                     row, low = fixed[search, np.uint64(first) + n], np.uint32(shares[0, n])
                     share = shares[0, n] - np.float32(low)

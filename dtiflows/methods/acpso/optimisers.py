@@ -42,7 +42,8 @@ def _swarm(x: np.ndarray, schedule: np.ndarray, factors: Callable[[], np.ndarray
 
 def chaotic_swarm(x: np.ndarray, generations: int, rng: np.random.Generator) -> Search:
     """The swarm with logistic-map factors and the linear schedules of eqs. 15 to 17."""
-    return _swarm(x, np.linspace(*ADAPTIVE, generations), logistic(rng, (2, *x.shape)).__next__)
+    schedule = np.linspace(ADAPTIVE[0], ADAPTIVE[1], generations)
+    return _swarm(x, schedule, logistic(rng, (2, *x.shape)).__next__)
 
 
 def plain_swarm(x: np.ndarray, generations: int, rng: np.random.Generator) -> Search:

@@ -10,8 +10,8 @@ from dtiflows.methods.base import ChannelName, MethodSettings
 from dtiflows.methods.multichannel_affine.settings import ROHDE
 
 _ADAPTIVE_BASES = (
-    "Rohde GK, Aldroubi A, Dawant BM (2003). The adaptive bases algorithm for intensity-based nonrigid image "
-    "registration. IEEE Transactions on Medical Imaging."
+    "Rohde GK, Aldroubi A, Dawant BM (2002). The adaptive bases algorithm for nonrigid image registration. "
+    "Proceedings of SPIE Medical Imaging, San Diego."
 )
 
 
