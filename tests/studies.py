@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,6 +28,15 @@ def head(seed, **how_far):
     how_far = {"degrees": 8, "shift": 4, "scale": 0.04, "warp": 3} | how_far
     truth = random_transform(np.random.default_rng(seed), grid, 110.0, **how_far)
     return brain_phantom(grid, truth), truth
+
+
+def slices(image, count, *, padded=False):
+    """The middle `count` slices of an image: alone, or amid empty ones."""
+    first = image.grid.shape[2] // 2
+    if not padded:
+        return image.crop((*(slice(0, n) for n in image.grid.shape[:2]), slice(first, first + count)))
+    kept = np.isin(np.arange(image.grid.shape[2]), range(first, first + count))
+    return replace(image, data=image.data * kept[:, None])
 
 
 def saved(path, image, layout=None):

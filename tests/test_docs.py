@@ -80,7 +80,7 @@ def test_the_demo_finds_the_known_truth(demo):
 
 def test_the_demo_runs_again_in_its_folder(demo, cli, monkeypatch):
     monkeypatch.chdir(demo[0])
-    done = cli("demo")
+    done = cli("demo", "-w", "dtiflows-demo/results/work", "--omp-nthreads", 1, "--mem", "4G")
     assert (done.status, done.out) == (0, demo[1])
 
 

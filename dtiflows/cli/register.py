@@ -41,6 +41,9 @@ def register(
     assignments: options.Assignments = None,
     seed: options.Seed = None,
     threads: options.Threads = None,
+    nprocs: Annotated[
+        int | None, Option("--nprocs", min=1, metavar="N", help="Cores to use, unless --omp-nthreads says.")
+    ] = None,
     no_report: options.NoReport = False,
 ) -> None:
     """Register one tensor image to another.
@@ -64,9 +67,10 @@ def register(
         "study.anchor_fa": anchor_fa,
         "study.anchor_labels": anchor_labels,
         "study.report": False if no_report else None,
-        "execution.omp_nthreads": threads,
+        "execution.omp_nthreads": threads or nprocs,
     }
     settings = options.resolve_settings(config, assignments, flags, dof=dof, seed=seed)
+    study_options.warn_of_unused(settings, affine)
     set_threads(settings.execution.omp_nthreads)
     target = Source.fixed(fixed, settings.study.format, fixed_channel or (), settings.study.anchors)
     subject = Source(moving, settings.study.format, tuple(moving_channel or ()))

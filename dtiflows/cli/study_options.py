@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -13,6 +14,8 @@ from dtiflows.cli.options import resolve_settings
 
 if TYPE_CHECKING:
     from dtiflows.settings import Settings
+
+log = logging.getLogger(__name__)
 
 AnchorFa = Annotated[
     Path | None, Option(metavar="FILE", help="For connectivity: the FA template of the anchor regions.")
@@ -61,6 +64,17 @@ def study_settings(given: Mapping[str, Any], participants: Sequence[str] = ()) -
         **{f"study.{key}": given[key] or None for key in (*_FILES, "exclude", "skip_failed")},
         **execution_flags(given["plugin"], given["nprocs"], given["threads"], given["mem"]),
     }
-    return resolve_settings(
+    settings = resolve_settings(
         given["config"], given["assignments"], flags, dof=given["dof"], seed=given["seed"]
     )
+    warn_of_unused(settings, given["affine"])
+    return settings
+
+
+def warn_of_unused(settings: Settings, affine: str | None) -> None:
+    """Name the options that mean nothing to the chosen method. `affine` is the value of --affine."""
+    method = settings.registration.method
+    if affine and affine not in settings.registration.stages:
+        log.warning("--affine is ignored: it starts a deformable method, and %s is affine itself.", method)
+    if settings.study.anchors and method != "connectivity":
+        log.warning("The anchors are ignored: they are for --method connectivity, not %s.", method)

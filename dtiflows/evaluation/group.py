@@ -8,11 +8,10 @@ import numpy as np
 
 from dtiflows.evaluation.measures import WHITE_MATTER_FA, mean_or_none
 from dtiflows.spatial.transform import Transform
-from dtiflows.tensors import algebra, maps
 from dtiflows.tensors.image import TensorImage
+from dtiflows.tensors.maps import MAPS
 
-# Those of Rohde et al.
-_CHANNELS = {"trace": algebra.trace, "ra": maps.relative_anisotropy, "skewness": maps.skewness}
+_CHANNELS = ("trace", "ra", "skewness")  # Those of Rohde et al.
 
 
 class GroupVariance:
@@ -24,7 +23,7 @@ class GroupVariance:
 
     def add(self, image: TensorImage) -> None:
         """Welford's update. Background counts as zero, so that unlike outlines add to the variance."""
-        functions = (*_CHANNELS.values(), maps.fractional_anisotropy)
+        functions = [MAPS[name] for name in (*_CHANNELS, "fa")]
         values = image.map(lambda tensors: np.stack([each(tensors) for each in functions], axis=-1)).data
         self.count += 1
         surprise = values - self._mean

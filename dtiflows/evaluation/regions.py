@@ -9,16 +9,10 @@ import numpy as np
 from dtiflows.spatial.grid import Image
 from dtiflows.spatial.sampling import sample
 from dtiflows.spatial.transform import Transform
-from dtiflows.tensors import maps
 from dtiflows.tensors.image import TensorImage
+from dtiflows.tensors.maps import MAPS, SCALAR_MAPS
 
-MAPS = {
-    "fa": maps.fractional_anisotropy,
-    "md": maps.mean_diffusivity,
-    "ad": maps.axial_diffusivity,
-    "rd": maps.radial_diffusivity,
-}
-COLUMNS = ("label", "voxels", "volume_mm3", *MAPS)
+COLUMNS = ("label", "voxels", "volume_mm3", *SCALAR_MAPS)
 _MOST_PARTS = 3  # Along each edge of a voxel.
 
 
@@ -37,7 +31,7 @@ def region_means(subject: TensorImage, labels: Image, to_labels: Transform) -> l
 
     centres = sample(places, to_labels(points), "nearest")
     counts = totals(centres)
-    sums = {name: totals(centres, function(tensors)) for name, function in MAPS.items()}
+    sums = {name: totals(centres, MAPS[name](tensors)) for name in SCALAR_MAPS}
 
     parts = np.clip(np.rint(subject.grid.spacing / labels.grid.voxel_size), 1, _MOST_PARTS).astype(int)
     offsets = np.array(list(itertools.product(*((np.arange(n) + 0.5) / n - 0.5 for n in parts))))

@@ -44,8 +44,6 @@ class _Mean(TraitedSpec):
 class PrepareSubject(Step):
     """Read a subject, and compute its outline and its features."""
 
-    announces = True
-
     class input_spec(Inputs):
         source = traits.Any(mandatory=True, desc="The subject's files")
         methods = traits.Any(mandatory=True, desc="The settings of each method that will run, by name")

@@ -53,6 +53,8 @@ class Step(SimpleInterface):
     `call` imports that function itself, so that a workflow whose steps are all cached loads no kernel.
     """
 
+    announces = False  # Whether the driver shows the step's notices, as it does its warnings.
+
     def call(self, folder: Path, **inputs: Any) -> Mapping[str, Any]:
         """Do the work in `folder`. Files arrive as paths, and an input that is not set as None."""
         raise NotImplementedError

@@ -24,6 +24,7 @@ class Registration(Step):
         start = File(exists=True, desc="An ITK affine or a FLIRT matrix. A deformable method needs one")
         settings = traits.Any(desc="The method's section of the settings, or a dictionary of its keys")
         layout = traits.Either(None, traits.Str, desc="The layout of tensors that cannot tell it")
+        moving_layout = traits.Either(None, traits.Str, desc="That of `moving`, if it is another")
         fixed_channels = traits.List(File(exists=True), desc="Further images of the fixed head")
         moving_channels = traits.List(File(exists=True), desc="The same images of the moving head")
         anchors = traits.List(File(exists=True), desc="For connectivity: an FA template and its labels")
@@ -45,6 +46,7 @@ class Registration(Step):
         layout = inputs.pop("layout")
         inputs["settings"] = section(self.method, inputs["settings"])
         fixed = Source.fixed(inputs.pop("fixed"), layout, inputs.pop("fixed_channels"), inputs.pop("anchors"))
+        layout = inputs.pop("moving_layout") or layout
         moving = Source(inputs.pop("moving"), layout, tuple(inputs.pop("moving_channels")))
         return register_stage(folder, self.method, fixed=fixed, moving=moving, **inputs)
 

@@ -6,12 +6,19 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from dtiflows import __version__
 from dtiflows.errors import InputError
 from dtiflows.io.atomic import write_json, write_text
+from dtiflows.io.text import read_json, read_text
+from dtiflows.tensors.maps import SAVED_MAPS
 
 PAIR_ROLES = ("warp", "inverse_warp", "affine", "tensor", "metrics")
+SUBJECT_ROLES = (*PAIR_ROLES, *SAVED_MAPS, "log_jacobian")
+ATLAS_ROLES = ("atlas", *SAVED_MAPS, "mask", "coverage", "spread", "metrics")
+STUDY_FILES = ("quality.tsv", "regions.tsv", "report.html")
+STUDY_FOLDERS = ("report_subjects", "stats", "work")
 _PLAIN = {"affine": "affine.txt", "metrics": "metrics.json", "fit": "fit.json"}
 _BIDS = {
     **dict.fromkeys(("tensor", "atlas"), "{head}_model-tensor_param-diffusivity{desc}_dwimap.nii.gz"),
@@ -27,7 +34,7 @@ _BIDS = {
 _BIDS_MAP = "{head}_model-tensor_param-{role}{desc}_dwimap.nii.gz"
 _NOT_BIDS = (
     "*_dwimap.*", "*_xfm.*", "*_metrics.json", "*_logjacobian.*",
-    "dtiflows_*", "logs/", "stats/", "work/", "regions.tsv", "quality.tsv", "report.html", "report_subjects/",
+    "dtiflows_*", "logs/", *STUDY_FILES, *(f"{folder}/" for folder in STUDY_FOLDERS),
 )  # fmt: skip
 
 
@@ -61,16 +68,30 @@ class Destination:
         )
 
 
+def dataset_description(root: Path) -> dict[str, Any]:
+    """What describes `root` as our derivatives, with all that the user has added to an earlier description.
+
+    The folder of a raw dataset, or of another program's derivatives, is refused.
+    """
+    path = root / "dataset_description.json"
+    ours = {"Name": "dtiflows outputs", "BIDSVersion": "1.11.0", "DatasetType": "derivative"}
+    found = read_json(path) if os.path.lexists(path) else ours
+    try:
+        maker, *others = found.get("GeneratedBy") or [{"Name": "dtiflows"}]
+        free = found.get("DatasetType") == "derivative" and maker["Name"] == "dtiflows"
+    except (TypeError, KeyError):
+        free = False
+    if not free:
+        raise InputError(f"{path} describes another dataset. Choose a folder of its own for the results.")
+    return ours | found | {"GeneratedBy": [maker | {"Version": __version__}, *others]}
+
+
 def describe_dataset(root: Path) -> None:
     """Write the files that make `root` a BIDS derivatives dataset. Side-by-side runs write the same."""
-    description = {
-        "Name": "dtiflows outputs",
-        "BIDSVersion": "1.11.0",
-        "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": "dtiflows", "Version": __version__}],
-    }
-    write_json(root / "dataset_description.json", description)
-    write_text(root / ".bidsignore", "\n".join(_NOT_BIDS) + "\n")
+    write_json(root / "dataset_description.json", dataset_description(root))
+    ignore = root / ".bidsignore"
+    lines = read_text(ignore).splitlines() if ignore.is_file() else []
+    write_text(ignore, "\n".join([*lines, *(line for line in _NOT_BIDS if line not in lines)]) + "\n")
 
 
 def check_outputs(folder: Path, outputs: Iterable[Path], inputs: Iterable[Path]) -> None:

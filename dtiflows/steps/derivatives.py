@@ -13,14 +13,14 @@ from dtiflows.io.derivatives import Destination
 from dtiflows.io.images import save_image
 from dtiflows.io.layouts import sidecar_path
 from dtiflows.io.tensors import load_tensors, save_tensors
+from dtiflows.spatial.affines import fit_affine
 from dtiflows.spatial.grid import Image
 from dtiflows.spatial.transform import Transform
-from dtiflows.steps.fit import MAPS
 from dtiflows.steps.results import save_pair
 from dtiflows.steps.tables import save_log_jacobian
 from dtiflows.tensors.image import TensorImage
+from dtiflows.tensors.maps import MAPS, SAVED_MAPS, SCALAR_MAPS
 
-_SCALARS = ("fa", "md", "ad", "rd")
 _IN_WORLD = {"Reference": "xyz", "EncodingAxis": 3}
 _FIELD = "An ITK displacement field (LPS, mm), affine included, that resamples images "
 _SIDECARS: dict[str, dict[str, Any]] = {
@@ -78,23 +78,29 @@ def save_fit(
 def save_normalised(
     to: Destination, fixed: TensorImage, moving: TensorImage, transform: Transform, *, fa_only: bool = False
 ) -> dict[str, Any]:
-    """All that `register` writes of a pair, and the maps that statistics need."""
+    """All that `register` writes of a pair, and its maps. `maps` are those that are stacked."""
     pair = save_pair(to, fixed, moving, transform, fa_only=fa_only)
-    maps = _save_maps(to, pair.moved, _SCALARS)
+    maps = _save_maps(to, pair.moved, SAVED_MAPS if to.prefix else SCALAR_MAPS)
     maps["log_jacobian"] = save_log_jacobian(to.path("log_jacobian"), warp=pair.files["warp"])
-    return {**pair.files, "maps": maps, "files": _described(to, pair.files | maps)}
+    stacked = {name: maps[name] for name in (*SCALAR_MAPS, "log_jacobian")}
+    return {**pair.files, "maps": stacked, "files": _described(to, pair.files | maps)}
 
 
 def save_subject(*, to: Destination, atlas: Path, subject: Path, transform: Path) -> dict[str, Any]:
     """The same, from an atlas build's work files."""
     fixed, moving = map(workfiles.fetch_tensors, (atlas, subject))
-    return save_normalised(to, fixed, moving, workfiles.fetch_transform(transform))
+    whole = workfiles.fetch_transform(transform)
+    if whole.field is not None:  # Over the rounds, the field has taken on some of the size and pose.
+        positions = whole.positions(fixed.grid)
+        best = fit_affine(fixed.grid.points(fixed.mask), positions.data[fixed.mask])
+        whole = Transform.from_positions(positions, best)
+    return save_normalised(to, fixed, moving, whole)
 
 
 def save_atlas(*, to: Destination, atlas: Path) -> dict[str, Any]:
     """The mean tensors with their maps, mask, coverage and spread."""
     image = workfiles.fetch_tensors(atlas)
-    files = {"tensor": to.path("atlas")} | _save_maps(to, image, MAPS)
+    files = {"tensor": to.path("atlas")} | _save_maps(to, image, SAVED_MAPS)
     save_tensors(files["tensor"], image, to.layout)
     files |= _save_images(to, {"mask": Image(image.mask, image.grid), **image.companions}.items())
     return {role: files[role] for role in ("tensor", "coverage", "spread")} | {"files": _described(to, files)}

@@ -71,7 +71,6 @@ def evaluate_images(
     `fixed` may be an FA map. `rois` are labels in its space, in which the bundles are seeded.
     """
     source = Source.fixed(fixed, layout)
-    source.check()
     for files in registered:
         files.check(layout, transform_format)
     reference = _Reference(source, rois, tracts and not source.fa_only, transform_format)
@@ -107,7 +106,7 @@ class _Reference:
     """The fixed image, with what every comparison with it shares."""
 
     def __init__(self, source: Source, rois: Path | None, track: bool, transform_format: str | None) -> None:
-        self.source, self.image, self.track, self.tool = source, source.load(), track, transform_format
+        self.source, self.image, self.track, self.tool = source, source.read(), track, transform_format
         if track:
             from dtiflows.evaluation import tracts
 

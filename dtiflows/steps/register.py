@@ -60,7 +60,7 @@ def register_files(
         raise InputError(f"--inspect: {stages[-1]} has no intermediate results to save.")
     grids = fixed.check(), moving.check()
     transform = load_start(init, init_format, *grids) if init else None
-    check_outputs(out_dir, map(to.path, PAIR_ROLES), [*fixed.files, *moving.files])
+    check_outputs(out_dir, map(to.path, PAIR_ROLES), [*fixed.files, *moving.files, *([init] if init else [])])
 
     target, subject = in_parallel(Source.load, (fixed, moving))
     for name in stages:
@@ -72,11 +72,12 @@ def register_files(
     assert transform is not None
     result = save_pair(to, target, subject, transform, fa_only=fixed.fa_only)
 
+    report = out_dir / "report.html"
     if settings.study.report:
         from dtiflows.steps.report import pair_report
 
         pair_report(
-            out_dir / "report.html",
+            report,
             fixed=target,
             moving=subject,
             moved=result.moved,
@@ -86,6 +87,8 @@ def register_files(
             names=(str(fixed.tensor), str(moving.tensor)),
             fa_only=fixed.fa_only,
         )
+    elif report.exists():
+        log.warning("%s is of an earlier run, and was not replaced.", report)
     return result
 
 

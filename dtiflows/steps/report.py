@@ -135,7 +135,7 @@ def pair_report(
 
 def _load_target(path: Path) -> Target:
     source = Source.fixed(path)
-    return Target(source.load(), source.fa_only)
+    return Target(source.read(), source.fa_only)
 
 
 def _brightest_volume(path: Path) -> Image:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,11 +13,22 @@ from dtiflows.io.images import load_image, read_header
 from dtiflows.io.tensors import check_tensors, load_tensors
 from dtiflows.methods.table import METHODS
 from dtiflows.settings import Settings
-from dtiflows.spatial.grid import Grid, Image
+from dtiflows.spatial.grid import Grid, Image, bounding_box
 from dtiflows.tensors.from_fa import fa_scale, tensors_with_fa
 from dtiflows.tensors.image import TensorImage
 
 log = logging.getLogger(__name__)
+
+_THINNEST = 4  # Voxels.
+
+
+def check_thickness(path: Path, shape: Sequence[int], what: str = "image") -> None:
+    """Refuse an image, or the brain in it, that is too thin to be registered in three dimensions."""
+    if min(shape) < _THINNEST:
+        raise InputError(
+            f"{path}: the {what} spans {'×'.join(map(str, shape))} voxels, "
+            f"and registration needs at least {_THINNEST} along each axis."
+        )
 
 
 def check_scalars(path: Path) -> Header:
@@ -70,10 +81,18 @@ class Source:
         """Refuse what the headers show to be wrong, and give the tensors' grid."""
         for path in self.files[1:]:
             check_scalars(path)
-        return check_scalars(self.tensor).grid if self.fa_only else check_tensors(self.tensor, self.layout)
+        grid = check_scalars(self.tensor).grid if self.fa_only else check_tensors(self.tensor, self.layout)
+        check_thickness(self.tensor, grid.shape)
+        return grid
+
+    def read(self) -> TensorImage:
+        """The tensors alone, to be measured or drawn."""
+        return _load_fa(self.tensor) if self.fa_only else load_tensors(self.tensor, self.layout)
 
     def load(self) -> TensorImage:
-        image = _load_fa(self.tensor) if self.fa_only else load_tensors(self.tensor, self.layout)
+        """The tensors with their companions, to be registered."""
+        image = self.read()
+        check_thickness(self.tensor, image.mask[bounding_box(image.mask)].shape, "brain")
         companions = {f"channel-{n}": load_scalars(path) for n, path in enumerate(self.channels)}
         return replace(image, companions=companions | load_anchors(self.anchors))
 

@@ -25,6 +25,7 @@ from dtiflows.io.transforms import load_transform, open_transform
 from dtiflows.reports.flags import find_flags
 from dtiflows.spatial.fields import determinants
 from dtiflows.spatial.grid import Grid, Image
+from dtiflows.tensors.maps import SCALAR_MAPS
 
 log = logging.getLogger(__name__)
 
@@ -126,7 +127,7 @@ def save_log_jacobian(out_file: Path, *, warp: Path) -> Path:
     return out_file
 
 
-def stack_maps(out_dir: Path, maps: Mapping[str, Mapping[str, Path]], *, prefix: str = "") -> list[Path]:
+def stack_maps(out_dir: Path, maps: Mapping[str, Mapping[str, Path]]) -> list[Path]:
     """A 4-D image of each kind of map, a mask of the voxels where all have data, and the subjects' order.
 
     `maps` gives each subject's 3-D image by kind, such as "fa". One volume is in memory at a time.
@@ -138,16 +139,16 @@ def stack_maps(out_dir: Path, maps: Mapping[str, Mapping[str, Path]], *, prefix:
     def volumes(kind: str) -> Iterator[np.ndarray]:
         for subject in subjects:
             data = _map_on(grid, maps[kind][subject])
-            if kind in by_region.MAPS:  # Zero is a true value of the others.
+            if kind in SCALAR_MAPS:  # Zero is a true value of the others.
                 shared[data == 0] = False
             yield np.ascontiguousarray(data.T, "<f4")
 
-    stacks = [out_dir / f"{prefix}all_{kind}.nii.gz" for kind in maps]
+    stacks = [out_dir / f"all_{kind}.nii.gz" for kind in maps]
     for kind, path in zip(maps, stacks, strict=True):
         with atomic_path(path) as partial, partial.open("wb") as file:
             shape = (*grid.shape, len(subjects))
             write_nifti(file, volumes(kind), shape, np.dtype("<f4"), grid, packed=True, intent=0, time_step=1)
-    mask, order = out_dir / f"{prefix}mask.nii.gz", out_dir / f"{prefix}subjects.tsv"
+    mask, order = out_dir / "mask.nii.gz", out_dir / "subjects.tsv"
     save_image(mask, Image(shared, grid))
     write_table(order, ("volume", *_WHO), ((n, *_who(subject)) for n, subject in enumerate(subjects)))
     return [*stacks, mask, order]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dtiflows.tensors.algebra import deviator, eigensystem, norm, trace
@@ -59,3 +61,21 @@ def principal_direction(tensors: np.ndarray) -> np.ndarray:
 def colour_fa(tensors: np.ndarray) -> np.ndarray:
     """FA as brightness (..., 3): red for left–right, green for front–back, blue for up–down."""
     return np.abs(principal_direction(tensors)) * fractional_anisotropy(tensors)[..., None]
+
+
+MAPS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "fa": fractional_anisotropy,
+    "md": mean_diffusivity,
+    "ad": axial_diffusivity,
+    "rd": radial_diffusivity,
+    "v1": principal_direction,
+    "colour_fa": colour_fa,
+    "trace": trace,
+    "ra": relative_anisotropy,
+    "skewness": skewness,
+    "linear": lambda tensors: westin(tensors)[..., 0],
+    "planar": lambda tensors: westin(tensors)[..., 1],
+    "spherical": lambda tensors: westin(tensors)[..., 2],
+}
+SCALAR_MAPS = ("fa", "md", "ad", "rd")  # Those that go into tables and stacks.
+SAVED_MAPS = (*SCALAR_MAPS, "v1", "colour_fa")  # Those that are written beside tensors.

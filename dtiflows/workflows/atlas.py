@@ -63,14 +63,14 @@ def build_seconds(subjects: Sequence[Subject], settings: Settings) -> float:
 def init_prepare_wf(subjects: Sequence[Subject], settings: Settings) -> Workflow:
     """Read each subject, and compute its features."""
     methods = {name: settings.of_method(name) for name in settings.registration.stages}
-    return for_each(
-        "prepare",
-        READING,
-        subjects,
-        lambda subject: interfaces.PrepareSubject(source=subject.source, methods=methods),
-        # Features can cost as much as the method does.
-        kind=settings.registration.method,
-    )
+
+    def prepare(subject: Subject) -> Step:
+        interface = interfaces.PrepareSubject(source=subject.source, methods=methods)
+        interface.announces = subject.scan is None  # The layout of a user's file is news; ours is not.
+        return interface
+
+    # Features can cost as much as the method does.
+    return for_each("prepare", READING, subjects, prepare, kind=settings.registration.method)
 
 
 def init_atlas_wf(

@@ -49,14 +49,14 @@ class Demo:
     md_error: float
 
 
-def run_demo(out: Path, settings: Settings, seed: int = 0) -> Demo:
+def run_demo(out: Path, settings: Settings, seed: int = 0, work_dir: Path | None = None) -> Demo:
     """Write the scans in `out`/bids, and take them to an atlas, a report and tables in `out`/results."""
     scans, results = out / "bids", out / "results"
     _check_folder(scans, results)
     log.info("Scanning %d phantoms into %s.", SUBJECTS, scans)
     cohort = write_phantom_cohort(scans, subjects=SUBJECTS, voxel_size=VOXEL_SIZE, seed=seed)
     space = settings.study.space_name
-    run_bids(scans, results, "group", settings.updated({"study": {"report": False}}))
+    run_bids(scans, results, "group", settings.updated({"study": {"report": False}}), work_dir=work_dir)
 
     atlas_file = Destination(results / f"tpl-{space}", f"tpl-{space}").path("tensor")
     atlas = _load(atlas_file)
@@ -66,7 +66,7 @@ def run_demo(out: Path, settings: Settings, seed: int = 0) -> Demo:
     labels = out / "atlas_labels.nii.gz"
     save_image(labels, _atlas_labels(atlas.grid, found, truths))
     tables = {"study": {"labels": labels, "label_names": cohort.names}}
-    run_bids(scans, results, "group", settings.updated(tables))
+    run_bids(scans, results, "group", settings.updated(tables), work_dir=work_dir)
 
     white = atlas.grid.points(atlas.map(fractional_anisotropy).data > WHITE_MATTER_FA)
     before, after = (disagreement(white, maps, truths).mean() for maps in (_centred(cohort, results), found))

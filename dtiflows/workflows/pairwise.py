@@ -27,13 +27,14 @@ def init_pairwise_wf(
     subject: str | None = None,
     voxels: int = USUAL_VOXELS,
     to: Destination | None = None,
+    fitted: bool = False,
 ) -> Workflow:
     """An affine stage and then, if `settings.registration` names one, a deformable stage.
 
     `inputnode` has `fixed` (tensors or an FA map) and `moving`, and optionally `start` (an affine),
     `fixed_channels` and `moving_channels`. `outputnode` has `warp`, `inverse_warp`, `affine`, `tensor` and
     `metrics`. `subject` labels the steps, `voxels` sizes their memory and time, and `to` takes the results
-    out of the work folder.
+    out of the work folder. A `fitted` moving image comes from `FitTensors`, whatever `study.format` says.
     """
     settings = settings or Settings()
     inputnode = Node(IdentityInterface(fields=[*_IMAGES, "start"]), name="inputnode")
@@ -41,6 +42,10 @@ def init_pairwise_wf(
     links, before, start = [], inputnode, "start"
     for method in settings.registration.stages:
         interface = INTERFACES[method](settings=settings.of_method(method), layout=settings.study.format)
+        if fitted:
+            interface.inputs.moving_layout = "ants"
+        else:
+            interface.announces = before is inputnode
         if method == settings.registration.method:
             interface.inputs.trait_set(to=to, anchors=settings.study.anchors)
         else:

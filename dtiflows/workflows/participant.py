@@ -57,6 +57,7 @@ def init_participant_wf(
             subject=label,
             voxels=max(voxels, template_voxels),
             to=subject.normalised if subject else None,
+            fitted=True,
         )
         pairwise.get_node("inputnode").inputs.fixed = template
         links.append((fit, pairwise, [("tensor", "inputnode.moving")]))

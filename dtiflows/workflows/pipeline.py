@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import os
+import statistics
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,19 +13,23 @@ from typing import Literal
 
 from dtiflows.errors import InputError, StepError
 from dtiflows.execution.runner import Runner
-from dtiflows.io.derivatives import Destination, check_outputs, describe_dataset
+from dtiflows.io import derivatives
+from dtiflows.io.derivatives import Destination, check_outputs
 from dtiflows.io.provenance import record_run
+from dtiflows.io.subjects import TABLE_SUFFIXES
 from dtiflows.settings import Settings
 from dtiflows.steps.sources import Source, check_channels_used, check_scalars, on_fa_alone
-from dtiflows.workflows.atlas import READING, AtlasBuild, build_seconds, template_mean
+from dtiflows.workflows.atlas import AtlasBuild, build_seconds, template_mean
 from dtiflows.workflows.pairwise import normalising
 from dtiflows.workflows.participant import init_participants_wf
 from dtiflows.workflows.plan import describe_plan
 from dtiflows.workflows.stages import Stages, Unfinished
 from dtiflows.workflows.study import Study, finish
-from dtiflows.workflows.subjects import bids_roster, tensor_roster
+from dtiflows.workflows.subjects import Subject, bids_roster, tensor_roster
 
 log = logging.getLogger(__name__)
+
+_VOXELS_ACROSS = 8, 1024  # The fewest and most of an atlas's voxels that a scan's longest edge may hold.
 
 
 def run_bids(
@@ -38,13 +43,11 @@ def run_bids(
 ) -> None:
     """Take a BIDS dataset to derivatives in `out`: each subject's own, and at the group level the atlas."""
     out = Path(os.path.abspath(out))
-    if out.resolve() == Path(bids).resolve():
-        raise InputError(
-            f"{out} is the dataset itself. Choose a folder such as {out / 'derivatives/dtiflows'}."
-        )
+    _check_apart(Path(bids), out)
     name = f"tpl-{settings.study.space_name}"
     atlas = Destination(out / name, name, description="mean" if settings.study.template else None)
-    study = Study(bids_roster(bids, out, settings), settings, out, atlas)
+    roster = bids_roster(bids, out, settings, registered=level == "group" or bool(settings.study.template))
+    study = Study(roster, settings, out, atlas)
     _Pipeline(study, "run", group=level == "group").run(work_dir, dry_run)
 
 
@@ -58,14 +61,34 @@ def build_atlas(
 ) -> None:
     """Build an atlas in `out` from tensor files, or from one table of them."""
     out = Path(os.path.abspath(out))
-    study = Study(
-        tensor_roster([Path(file) for file in files], out, settings), settings, out, Destination(out)
-    )
-    _Pipeline(study, "atlas", group=True).run(work_dir, dry_run)
+    paths = [Path(file) for file in files]
+    study = Study(tensor_roster(paths, out, settings), settings, out, Destination(out))
+    tables = [path.absolute() for path in paths if path.suffix.lower() in TABLE_SUFFIXES]
+    _Pipeline(study, "atlas", group=True, tables=tables).run(work_dir, dry_run)
+
+
+def _check_apart(bids: Path, out: Path) -> None:
+    """Refuse to write among the scans, or in another dataset."""
+    inside = Path(os.path.relpath(out.resolve(), bids.resolve())).parts
+    if not inside or inside[0].startswith("sub-"):
+        where = "inside a subject's folder" if inside else "the dataset itself"
+        raise InputError(f"{out} is {where}. Choose a folder such as {bids / 'derivatives/dtiflows'}.")
+    derivatives.dataset_description(out)
+
+
+def _check_voxel_size(size: float, subjects: Sequence[Subject]) -> None:
+    """Refuse at once a size that suits no brain in these scans. The atlas's grid is known after the fits."""
+    length = statistics.median(max(each.grid.spacing * each.grid.shape) for each in subjects)
+    if not _VOXELS_ACROSS[0] <= length / size <= _VOXELS_ACROSS[1]:
+        own = statistics.median(each.grid.voxel_size for each in subjects)
+        raise InputError(
+            f"--voxel-size {size:g} (atlas.voxel_size) is too {'coarse' if size > own else 'fine'} for "
+            f"images {length:.3g} mm long. Choose a size near their own {own:.3g} mm."
+        )
 
 
 class _Pipeline:
-    def __init__(self, study: Study, command: str, *, group: bool) -> None:
+    def __init__(self, study: Study, command: str, *, group: bool, tables: Sequence[Path] = ()) -> None:
         self._study, self._command, self._group = study, command, group
         self._given, self._roster = study.settings, study.roster
         wanted = study.settings.study
@@ -76,7 +99,7 @@ class _Pipeline:
             self._study = replace(study, settings=on_fa_alone(study.settings, stages, self._template.tensor))
         self._shared_inputs = [
             path for path in (wanted.template, wanted.labels, wanted.label_names, *wanted.anchors) if path
-        ]
+        ] + list(tables)
 
     def run(self, work_dir: Path | None, dry_run: bool) -> None:
         study, work_dir = self._study, work_dir or self._study.out / "work"
@@ -85,7 +108,7 @@ class _Pipeline:
         with Runner(study.settings, work_dir, dry_run=dry_run) as runner, runner.lock(locks):
             stages = Stages(runner)
             if self._roster.bids and not dry_run:
-                describe_dataset(study.out)
+                derivatives.describe_dataset(study.out)
             finished = self._attempt(stages)
             while not finished and self._drop_failed(runner):
                 finished = self._attempt(stages)
@@ -107,15 +130,24 @@ class _Pipeline:
             check_scalars(path)
         if wanted.channels:
             check_channels_used(study.settings.registration.stages)
-        if wanted.template and study.settings.atlas.voxel_size:
+        if self._template:
+            self._template.load()
+        if (size := study.settings.atlas.voxel_size) and self._template:
             log.warning("The voxel size is ignored: the results lie on the template's grid.")
+        elif size:
+            _check_voxel_size(size, self._roster.subjects)
         if wanted.labels:
             from dtiflows.steps.tables import check_labels
 
             check_labels(wanted.labels, wanted.label_names)
         subjects = self._roster.subjects
-        written = [subject.normalised.path("tensor") for subject in subjects]
-        written += [study.atlas.path(role) for role in ("atlas", "fa", "mask") if self._group]
+        written = [each.normalised.path(role) for each in subjects for role in derivatives.SUBJECT_ROLES]
+        if self._group:
+            written += map(study.atlas.path, derivatives.ATLAS_ROLES)
+            written += [
+                study.out / name
+                for name in (*derivatives.STUDY_FILES, "stats/mask.nii.gz", "stats/subjects.tsv")
+            ]
         check_outputs(
             study.out, written, [*self._shared_inputs, *(path for each in subjects for path in each.inputs)]
         )
@@ -155,17 +187,16 @@ class _Pipeline:
 
     def _refuse_unreadable(self, runner: Runner) -> None:
         """A fault in a file's values shows when it is first read, and is bad input too."""
-        unread = {failure.subject for failure in runner.failures if failure.stage == READING}
+        failed = {failure.subject for failure in runner.failures}
         for subject in self._roster.subjects:
-            if subject.name in unread:
+            if subject.name in failed:
                 subject.source.load()
 
     def _warn_of_leftovers(self) -> None:
         """Name the results of an earlier atlas that are still there. They are the user's to delete."""
         study, wanted = self._study, self._given.study
-        found = [study.out / "report.html"] * (not wanted.report) + [study.out / "regions.tsv"] * (
-            not wanted.labels
-        )
+        optional = {"report.html": wanted.report, "regions.tsv": wanted.labels}
+        found = [study.out / name for name, written in optional.items() if not written]
         if not wanted.template:
             anyone = replace(
                 self._roster.subjects[0].normalised, prefix="sub-*" if self._roster.bids else None
@@ -180,7 +211,7 @@ class _Pipeline:
             for path in found
             if path.exists() and path.stat().st_mtime_ns < built
         ]:
-            log.warning("Results of an earlier atlas were not replaced, such as %s.", ", ".join(stale))
+            log.warning("Results of an earlier atlas were not replaced, such as %s.", ", ".join(stale[:5]))
 
     def _record(self) -> None:
         """Settings that repeat the run. Participant runs, side by side, write one for each subject."""

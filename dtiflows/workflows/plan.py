@@ -12,7 +12,7 @@ from dtiflows.workflows.study import Study, finishing_stages
 
 # Bytes for each voxel of a subject's own grid, and for each of the atlas's, where a brain fills a quarter.
 _FIT_RESULTS, _FIT_WORK, _OWN_WORK, _INVERSE_WARP = 14, 14, 7, 11
-_NORMALISED, _ROUND_WORK = 27, 48
+_NORMALISED, _DIRECTION_MAPS, _ROUND_WORK = 27, 5, 48
 _ATLAS_TO_SCAN = 1.25  # The atlas's grid is not known before the masks are; it has a margin.
 
 
@@ -43,7 +43,8 @@ def _disk(study: Study, group: bool, template_voxels: int) -> tuple[float, float
     shared = template_voxels or _ATLAS_TO_SCAN * statistics.median(subject.voxels for subject in subjects)
     results, work = (_FIT_RESULTS * own, _FIT_WORK * own) if study.roster.bids else (0.0, 0.0)
     if group or template_voxels:
-        results += _INVERSE_WARP * own + _NORMALISED * shared * (len(subjects) + 1)
+        normalised = _NORMALISED + _DIRECTION_MAPS * study.roster.bids
+        results += _INVERSE_WARP * own + normalised * shared * (len(subjects) + 1)
     if group and not template_voxels:
         fields = METHODS[study.settings.registration.method].deformable
         work += _OWN_WORK * own + _ROUND_WORK * (1 if fields else 1 / 3) * shared * len(subjects)

@@ -10,18 +10,19 @@ from pathlib import Path
 
 from dtiflows.errors import InputError
 from dtiflows.io.bids import Scan, find_scans
-from dtiflows.io.derivatives import Destination
+from dtiflows.io.derivatives import ATLAS_ROLES, STUDY_FILES, STUDY_FOLDERS, Destination
 from dtiflows.io.dwi import check_series
 from dtiflows.io.subjects import TABLE_SUFFIXES, read_subject_table
 from dtiflows.settings import Settings
-from dtiflows.steps.sources import Source, check_scalars
+from dtiflows.spatial.grid import Grid
+from dtiflows.steps.sources import Source, check_scalars, check_thickness
 from dtiflows.study_settings import StudySettings
 from dtiflows.workflows.naming import name_files
 
 log = logging.getLogger(__name__)
 
 # What `atlas` writes beside the subjects' folders.
-_RESERVED = ("work", "stats", "report_subjects", "report.html", "metrics.json", "regions.tsv", "quality.tsv")
+_RESERVED = (*STUDY_FOLDERS, *STUDY_FILES, *(Destination(Path()).path(role).name for role in ATLAS_ROLES))
 _SHEETS = (".xlsx", ".xls", ".ods")
 
 
@@ -31,11 +32,15 @@ class Subject:
 
     name: str
     source: Source
-    voxels: int
+    grid: Grid
     normalised: Destination
     scan: Scan | None = None
     native: Destination | None = None
     volumes: int = 1
+
+    @property
+    def voxels(self) -> int:
+        return math.prod(self.grid.shape)
 
     @property
     def inputs(self) -> list[Path]:
@@ -121,11 +126,11 @@ def tensor_roster(files: Sequence[Path], out: Path, settings: Settings) -> Roste
             continue
         source = Source(path.absolute(), study.format, _channels(name, study))
         try:
-            voxels = math.prod(source.check().shape)
+            grid = source.check()
         except InputError as error:
             roster.refuse(name, error)
         else:
-            roster.subjects.append(Subject(name, source, voxels, Destination(out / name)))
+            roster.subjects.append(Subject(name, source, grid, Destination(out / name)))
     return roster.close()
 
 
@@ -149,8 +154,11 @@ def _scans(root: Path, roster: Roster) -> list[Scan]:
     return scans
 
 
-def bids_roster(root: Path, out: Path, settings: Settings) -> Roster:
-    """One subject for each session of a BIDS dataset that has diffusion data."""
+def bids_roster(root: Path, out: Path, settings: Settings, *, registered: bool) -> Roster:
+    """One subject for each session of a BIDS dataset that has diffusion data.
+
+    Thin scans are refused only if they will be `registered`.
+    """
     study, roster = settings.study, Roster(settings.study, bids=True)
     for scan in _scans(root, roster):
         if roster.excludes(scan.name):
@@ -158,6 +166,8 @@ def bids_roster(root: Path, out: Path, settings: Settings) -> Roster:
         channels = _channels(scan.name, study)
         try:
             headers = [series.header for series in check_series(scan.series, settings.fit)]
+            if registered:
+                check_thickness(headers[0].path, headers[0].grid.shape)
             for path in (*channels, *([scan.mask] if scan.mask else [])):
                 check_scalars(path)
         except InputError as error:
@@ -168,7 +178,7 @@ def bids_roster(root: Path, out: Path, settings: Settings) -> Roster:
             Subject(
                 scan.name,
                 Source(native.path("tensor"), channels=channels),
-                math.prod(headers[0].grid.shape),
+                headers[0].grid,
                 Destination(native.folder, scan.name, study.space_name),
                 scan,
                 native,

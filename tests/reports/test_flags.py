@@ -15,6 +15,7 @@ def flagged(metrics):
     return {name for name, reasons in find_flags(metrics).items() if reasons}
 
 
+@pytest.mark.xdist_group("reports")
 def test_flipped_and_spoiled_phantoms_are_flagged_among_five_or_six_and_no_one_else(study):
     metrics = {subject.name: read_json(subject.metrics) for subject in study["subjects"]}
     bad = {"flipped", "spoiled"}

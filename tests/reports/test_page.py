@@ -18,6 +18,8 @@ from dtiflows.steps.report import pair_report, study_report
 from dtiflows.tensors.maps import fractional_anisotropy
 from dtiflows.tensors.resampling import resample_tensors
 
+pytestmark = pytest.mark.xdist_group("reports")
+
 MARKUP = '"><b>a & b</b><script>console.error(1)</script>{{ 1 + 1 }}'
 
 

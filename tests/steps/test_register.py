@@ -6,8 +6,9 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from studies import VOXEL, head, read, refused, saved, succeeded
+from studies import VOXEL, head, read, refused, saved, slices, succeeded
 
+from dtiflows import threads
 from dtiflows.evaluation.phantoms import brain_phantom, phantom_grid
 from dtiflows.io.images import load_image, save_image
 from dtiflows.io.tensors import load_tensors
@@ -129,3 +130,36 @@ def test_an_input_is_never_replaced(cli, pair, tmp_path):
     own = saved(tmp_path / "tensor.nii.gz", pair.moving)
     refused(cli("register", pair.files[0], own, "-o", tmp_path), own, "would replace it")
     refused(cli("register", *pair.files, "-o", own), own, "is a file")
+    save_affine(start := tmp_path / "affine.txt", pair.truth.affine)
+    refused(cli("register", *pair.files, "-o", tmp_path, "--init", start), start, "would replace it")
+
+
+@pytest.mark.parametrize(
+    ("count", "padded", "cause"), [(3, False, "image"), (3, True, "brain"), (0, True, "no tensors")]
+)
+def test_a_thin_or_empty_brain_is_refused_on_either_side(cli, pair, tmp_path, count, padded, cause):
+    thin = saved(tmp_path / "thin.nii.gz", slices(pair.fixed, count, padded=padded))
+    for files in ((thin, pair.files[1]), (pair.files[0], thin)):
+        refused(cli("register", *files, "-o", tmp_path / "out"), thin, cause)
+    assert not (tmp_path / "out").exists()
+
+
+def test_four_slices_can_be_registered_and_one_can_be_evaluated(cli, pair, tmp_path):
+    four, one = (saved(tmp_path / f"{count}.nii.gz", slices(pair.fixed, count)) for count in (4, 1))
+    succeeded(cli("register", four, pair.files[0], "-o", tmp_path, *AFFINE))
+    succeeded(cli("evaluate", one, one, "--no-tracts"))
+
+
+def test_idle_options_and_an_earlier_report_are_named(cli, pair, tmp_path):
+    command = ("register", *pair.files, "-o", tmp_path, *AFFINE)
+    assert "WARNING" not in succeeded(cli(*command)).err
+    (tmp_path / "report.html").write_text("")
+    idle = ("--affine", "acpso", "--anchor-fa", pair.fa, "--anchor-labels", pair.fa)
+    said = succeeded(cli(*command, *idle)).err
+    assert all(words in said for words in ("--affine is ignored", "anchors are ignored", "earlier run"))
+
+
+def test_nprocs_limits_the_threads(cli, pair, tmp_path, monkeypatch):
+    monkeypatch.setattr(threads, "_requested", None)
+    succeeded(cli("register", *pair.files, "-o", tmp_path, *AFFINE, "--nprocs", 3))
+    assert threads.thread_count() == 3

@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from studies import FEW_ROUNDS, QUICK, head, logs, read, redone, refused, saved, steps_run, succeeded
+from studies import FEW_ROUNDS, QUICK, head, logs, read, redone, refused, saved, slices, steps_run, succeeded
 
 from dtiflows.atlas import rounds
 from dtiflows.io.images import load_image, save_image
 from dtiflows.io.tensors import load_tensors
 from dtiflows.io.text import read_table
+from dtiflows.io.transforms import load_transform
+from dtiflows.spatial.affines import fit_affine
 from dtiflows.spatial.grid import Image
 from dtiflows.steps import atlas as steps
 from dtiflows.tensors.maps import fractional_anisotropy
@@ -150,6 +152,12 @@ def test_bad_input_is_refused_before_any_work(cli, tensors, tmp_path):
     refused(cli("atlas", *tensors, *out, "--channel", tmp_path / "{subject}.nii"), "b.nii")
     refused(cli("atlas", *tensors, *out, "--anchor-fa", tensors[0]), "--anchor-labels")
     refused(cli("atlas", *tensors, *out, "--voxel-size", 0), "voxel_size")
+    refused(cli("atlas", *tensors, *out, "--voxel-size", 0.02), "too fine", "7 mm")
+    refused(cli("atlas", *tensors, *out, "--voxel-size", 40), "too coarse")
+    thin = saved(tmp_path / "thin.nii.gz", slices(head(0)[0], 3))
+    refused(cli("atlas", *tensors, thin, *out), thin, "at least 4")
+    empty = saved(tmp_path / "empty.nii.gz", slices(head(0)[0], 0, padded=True))
+    refused(cli("atlas", *tensors, *out, "--template", empty), empty, "no tensors")
     assert not (tmp_path / "out").exists()
 
 
@@ -170,16 +178,42 @@ def test_a_file_without_tensors_is_bad_input_unless_it_may_be_skipped(cli, tenso
     assert (list(summary["subjects"]), list(summary["missing"])) == (["c", "d"], ["empty"])
 
 
+@pytest.mark.parametrize("template", [False, True])
+def test_a_thin_brain_in_a_large_image_is_bad_input(cli, tensors, tmp_path, template):
+    thin = saved(tmp_path / "thin.nii.gz", slices(head(0)[0], 2, padded=True))
+    options = (*AFFINE, *("--template", tensors[0]) * template)
+    result = cli("atlas", tensors[1], thin, "-o", tmp_path / "out", *options)
+    refused(result, thin, "brain spans")
+    assert f"{tensors[1]}: tensors read as ants" in result.err
+
+
+def test_a_subjects_affine_is_the_one_that_fits_its_warp(cli, tensors, tmp_path):
+    succeeded(cli("atlas", *tensors, "-o", tmp_path, *QUICK))
+    atlas = load_tensors(tmp_path / "atlas.nii.gz")
+    points = atlas.grid.points(atlas.mask)
+    best = fit_affine(points, load_transform(tmp_path / "c/warp.nii.gz")(points))
+    np.testing.assert_allclose(load_transform(tmp_path / "c/affine.txt").affine, best, atol=1e-3)
+
+
 def test_results_that_belong_to_an_earlier_atlas_are_named(cli, tensors, tmp_path):
     command = ("atlas", *tensors, "-o", tmp_path, *AFFINE)
     assert "earlier atlas" not in succeeded(cli(*command)).err
     assert succeeded(cli(*command, "--exclude", "c")).err.count("c/warp.nii.gz") == 1
 
 
-def test_an_input_is_never_replaced(cli, tensors, tmp_path):
+def test_an_input_is_never_replaced(cli, tensors, phantoms, tmp_path):
     (tmp_path / "tensor").mkdir()
     own = shutil.copy(tensors[0], tmp_path / "tensor/tensor.nii.gz")
     refused(cli("atlas", own, tensors[1], "-o", tmp_path), own, "would replace it")
+    own = shutil.copy(tensors[0], tmp_path / "md.nii.gz")
+    refused(cli("atlas", own, tensors[1], "-o", tmp_path), own, "would replace it")
+    names = shutil.copy(phantoms.names, tmp_path / "regions.tsv")
+    labels = ("--labels", phantoms.labels, "--label-names", names)
+    refused(cli("atlas", *tensors, "-o", tmp_path, *labels), names, "would replace it")
+    (table := tmp_path / "quality.tsv").write_text(f"subject\ttensor\nb\t{tensors[0]}\n")
+    refused(cli("atlas", table, "-o", tmp_path), table, "would replace it")
+    (table := tmp_path / "study.tsv").write_text(f"subject\ttensor\nfa.nii.gz\t{tensors[0]}\n")
+    refused(cli("atlas", table, "-o", tmp_path), table, "a result has that name")
 
 
 PATHS = st.lists(st.sampled_from(["a", "A", "b", "a_b", "work", "é" * 100]), min_size=1, max_size=3)

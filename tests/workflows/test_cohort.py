@@ -1,10 +1,13 @@
 """Six people's real scans, from three makers' scanners, to an atlas."""
 
 import numpy as np
+import pytest
 from studies import read
 
 from dtiflows.io.tensors import load_tensors
 from dtiflows.tensors.maps import fractional_anisotropy, principal_direction
+
+pytestmark = pytest.mark.xdist_group("cohort")
 
 
 def test_every_subject_matches_the_atlas_without_a_fold(cohort_run):

@@ -15,6 +15,8 @@ from dtiflows.tensors.algebra import rotate
 from dtiflows.tensors.image import TensorImage
 from dtiflows.tensors.resampling import resample_tensors
 
+pytestmark = pytest.mark.xdist_group("cohort")
+
 TENSORS = "model-tensor_param-diffusivity_dwimap.nii.gz"
 
 

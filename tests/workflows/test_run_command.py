@@ -1,13 +1,14 @@
 """`dtiflows run`, on a BIDS dataset of phantoms."""
 
 import fnmatch
+import json
 import shutil
 import subprocess
 import sys
 
 import numpy as np
 import pytest
-from studies import FEW_ROUNDS, QUICK, logs, read, redone, refused, steps_run, succeeded
+from studies import FEW_ROUNDS, QUICK, logs, read, redone, refused, saved, steps_run, succeeded
 
 from dtiflows.io.images import load_image, save_image
 from dtiflows.io.tensors import load_tensors
@@ -45,7 +46,7 @@ def test_sessions_become_bids_derivatives(cli, bids, tmp_path):
 
     stem = out / "sub-04/ses-2/dwi/sub-04_ses-2"
     for space in ("", "_space-study"):
-        for parameter in ("diffusivity", "fa", "md", "ad", "rd"):
+        for parameter in ("diffusivity", "fa", "md", "ad", "rd", "v1", "colourfa"):
             assert read(stem.with_name(f"{stem.name}{space}_model-tensor_param-{parameter}_dwimap.json"))
     native = f"{stem}_model-tensor_param-diffusivity_dwimap.nii.gz"
     np.testing.assert_array_equal(load_tensors(native).data, load_tensors(native, "fsl").data)
@@ -141,11 +142,59 @@ def test_unusable_files_are_refused_at_once_unless_allowed_for(cli, bids, tmp_pa
 
 def test_bad_usage(cli, phantoms, tmp_path):
     refused(cli("run", phantoms.root, phantoms.root, "group"), "the dataset itself")
+    refused(cli("run", phantoms.root, phantoms.root / "sub-01/out", "group"), "a subject's folder")
+    refused(cli("run", phantoms.root, tmp_path, "group", "--voxel-size", 0.02), "too fine")
     refused(cli("run", phantoms.root, tmp_path, "group", "01"), "--participant-label")
     refused(cli("run", phantoms.root, tmp_path, "participant", "--participant-label", "77"), "sub-77")
     refused(cli("run", phantoms.root, tmp_path, "participant", "--participant-label", ""), "is empty")
     refused(cli("run", phantoms.root, tmp_path, "group", "--template", tmp_path / "absent.nii"), "absent.nii")
     assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "description",
+    [
+        {"Name": "Raw scans"},
+        {"DatasetType": "derivative", "GeneratedBy": [{"Name": "qsiprep"}]},
+        {"DatasetType": "derivative", "GeneratedBy": "qsiprep"},
+    ],
+)
+def test_another_dataset_is_not_written_into(cli, phantoms, tmp_path, description):
+    (path := tmp_path / "dataset_description.json").write_text(json.dumps(description))
+    refused(cli("run", phantoms.root, tmp_path, "participant"), path, "another dataset")
+    assert list(tmp_path.iterdir()) == [path] and read(path) == description
+
+
+def test_additions_to_the_description_are_kept(cli, phantoms, tmp_path):
+    command = ("run", phantoms.root, tmp_path, "participant", "--participant-label", "01", *QUICK)
+    succeeded(cli(*command))
+    description, ignore = tmp_path / "dataset_description.json", tmp_path / ".bidsignore"
+    description.write_text(json.dumps(edited := read(description) | {"Name": "Ours", "License": "CC0"}))
+    ignore.write_text(lines := ignore.read_text() + "notes.txt\n")
+    succeeded(cli(*command))
+    assert read(description) == edited and ignore.read_text() == lines
+
+
+def test_a_thin_scan_is_refused_before_its_fit_if_it_would_be_registered(cli, bids, tmp_path):
+    image = load_image(scan := bids / "sub-02/dwi/sub-02_dwi.nii.gz")
+    save_image(
+        scan, Image(image.data[:, :, 10:13], image.grid.crop((slice(0, 25), slice(0, 30), slice(10, 13))))
+    )
+    refused(cli("run", bids, tmp_path / "out", "group"), scan, "at least 4")
+    succeeded(cli("run", bids, tmp_path / "out", "participant", "--dry-run"))
+
+
+def test_the_templates_format_is_not_taken_for_that_of_the_fits(cli, phantoms, tmp_path):
+    dipy = saved(tmp_path / "dipy.nii.gz", load_tensors(phantoms.tensors), "dipy")
+    (tmp_path / "dipy.json").unlink()
+    angles = []
+    for name, template in {"ants": phantoms.tensors, "dipy": dipy}.items():
+        # The two layouts differ for this subject, who is stored RAS.
+        options = ("--participant-label", "01", "--template", template, "--format", name, *AFFINE)
+        result = succeeded(cli("run", phantoms.root, tmp_path / name, "participant", *options))
+        assert result.err.count("tensors read as") == 1 and f"read as {name}" in result.err
+        angles.append(read(tmp_path / name / "sub-01/dwi/sub-01_space-template_metrics.json")["angle_deg"])
+    assert angles[1] == pytest.approx(angles[0], abs=0.1)
 
 
 def test_a_dry_run_writes_nothing_and_counts_the_steps_of_the_real_one(cli, phantoms, tmp_path):
