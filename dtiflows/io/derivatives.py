@@ -75,7 +75,7 @@ def dataset_description(root: Path) -> dict[str, Any]:
     """
     path = root / "dataset_description.json"
     ours = {"Name": "dtiflows outputs", "BIDSVersion": "1.11.0", "DatasetType": "derivative"}
-    found = read_json(path) if os.path.lexists(path) else ours
+    found: dict[str, Any] = read_json(path) if os.path.lexists(path) else ours
     try:
         maker, *others = found.get("GeneratedBy") or [{"Name": "dtiflows"}]
         free = found.get("DatasetType") == "derivative" and maker["Name"] == "dtiflows"
