@@ -148,7 +148,8 @@ def test_a_templates_labels_are_carried_to_the_image_and_name_the_anchors(brain)
     stored = replace(brain, companions=method.features(fixed, QUICK))
     found = method.inspect(fixed, brain, STILL, QUICK)[1]
     inside = labels.data > 0
-    regions = found["anchor_regions"]
+    regions = stored.companions["connectivity-regions"]
+    assert found["anchor_regions"].grid.matches(brain.grid)
     assert np.abs(regions.grid.points(regions.data > 0) - to_brain(labels.grid.points(inside))).max() < 3
     assert [row["label"] for row in found["anchors"]] == list(range(10, 130, 10))
     assert found["anchors"] == method.inspect(stored, brain, STILL, QUICK)[1]["anchors"]

@@ -17,7 +17,7 @@ from dtiflows.methods.landmarks.features import MARGIN
 from dtiflows.methods.landmarks.level import Level, read
 from dtiflows.methods.landmarks.search import Matches, Search
 from dtiflows.spatial.grid import Image
-from dtiflows.spatial.transform import Transform
+from dtiflows.spatial.transform import Transform, resample
 from dtiflows.tensors.image import TensorImage
 
 log = logging.getLogger(__name__)
@@ -50,7 +50,10 @@ def inspect(
 ) -> tuple[Transform, Findings]:
     """`register`, with the anchors, their regions, and each resolution's features and landmarks."""
     transform, ranking, resolutions = _match(fixed, moving, start, settings)
-    found: Findings = {"anchors": ranking.table(), "anchor_regions": ranking.regions} if ranking else {}
+    found: Findings = {}
+    if ranking:
+        found["anchors"] = ranking.table()
+        found["anchor_regions"] = resample(ranking.regions, fixed.grid, interpolation="nearest")
     for number, resolution in zip(settings.levels, resolutions, strict=True):
         images = {"tensor_features": resolution.tensors}
         if resolution.connectivity:

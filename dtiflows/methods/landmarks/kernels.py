@@ -62,7 +62,7 @@ def two_way_costs(
             cost = back if np.isnan(forth) else forth if np.isnan(back) else (forth + back) / 2
             out[n, k] = cost
             if not np.isnan(cost):
-                total, known = total + cost, known + 1
+                total, known = total + np.float64(cost), known + 1
         if known < len(steps):
             for k in range(len(steps)):
                 if np.isnan(out[n, k]):
