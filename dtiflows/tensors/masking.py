@@ -16,22 +16,25 @@ from dtiflows.spatial.grid import Grid, bounding_box
 _NOISE_WIDTH, _SHAPE_WIDTH, _BIAS_WIDTH = 0.008, 0.035, 0.12
 _EDGE = 0.45  # Where the edge lies between the background's level and the brain's.
 _AIR = 0.2  # Of the brain's level at b=0.
+_ATTENUATION = 0.85  # Weighting leaves less than this of tissue's signal, and does not change air's.
 _ROUNDS = 3
 
 
 def brain_mask(unweighted: np.ndarray, weighted: np.ndarray, grid: Grid) -> np.ndarray:
     """The brain in one piece and without holes, from the mean b=0 image and the mean weighted image.
 
-    Where the field of view cuts the brain, the mask runs flat up to the cut.
+    Where the field of view cuts the brain, the mask runs flat up to the cut. An image that records nothing
+    but tissue, such as a crop or a scan that was masked before, is kept whole.
     """
     weighted = np.maximum(weighted, 0)
     recorded = (weighted > 0) | (unweighted > 0)
     if not recorded.any():
         return recorded
     rough = _brighter_class(gaussian(weighted, 1.0, extend=True))
-    if not rough.any() or _lacks_background(unweighted, rough):
-        return recorded
-    mask = body = _largest(rough)
+    if _lacks_background(unweighted[recorded], weighted[recorded], rough[recorded]):
+        return _enclosed(recorded)
+    # Around a small or thin object, the halo that smoothing made would outnumber the object.
+    mask = body = _largest(rough & (weighted >= weighted[rough].mean() / 3))
     for _ in range(_ROUNDS):
         extent = (np.count_nonzero(mask) * grid.voxel_volume) ** (1 / 3) / grid.spacing
         tissue = _tissue(weighted, mask, extent) & recorded
@@ -41,7 +44,7 @@ def brain_mask(unweighted: np.ndarray, weighted: np.ndarray, grid: Grid) -> np.n
         mask = _closed(body, extent)
     # Closing also takes in the air and bone of hollows. Unlike fluid, they are dark at b=0 too.
     wet = unweighted > _AIR * np.median(unweighted[body])
-    return _filled(_largest(body | (mask & wet)))
+    return _enclosed(_largest(body | (mask & wet)))
 
 
 def _brighter_class(image: np.ndarray) -> np.ndarray:
@@ -53,9 +56,14 @@ def _brighter_class(image: np.ndarray) -> np.ndarray:
     return values >= edges[1 + between.argmax()]
 
 
-def _lacks_background(unweighted: np.ndarray, bright: np.ndarray) -> bool:
-    """Whether the image is tissue throughout, as a crop from inside the brain is."""
-    return bool(bright.all() or np.quantile(unweighted[~bright], 0.1) > 0.6 * np.median(unweighted[bright]))
+def _lacks_background(unweighted: np.ndarray, weighted: np.ndarray, bright: np.ndarray) -> bool:
+    """Whether these voxels are all tissue: evenly bright at b=0, or all attenuated and none near dark."""
+    if bright.all() or not bright.any():
+        return True
+    level = np.median(unweighted[bright])
+    if np.mean(weighted < _ATTENUATION * unweighted) > 0.99 and np.quantile(unweighted, 0.01) > _AIR * level:
+        return True
+    return bool(np.quantile(unweighted[~bright], 0.1) > 0.6 * level)
 
 
 def _tissue(weighted: np.ndarray, mask: np.ndarray, extent: np.ndarray) -> np.ndarray:

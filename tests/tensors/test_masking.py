@@ -66,3 +66,34 @@ def test_a_tiny_ball_a_block_of_tissue_and_one_slice_are_found_exactly(tissue):
     noise = np.abs(0.02 * np.random.default_rng(0).standard_normal((2, *tissue.shape)))
     mask = brain_mask(tissue + noise[0], 0.45 * tissue + noise[1] / 3, Grid(tissue.shape, np.eye(4)))
     assert np.array_equal(mask, tissue)
+
+
+OFFSETS = np.moveaxis(np.indices((20, 20, 20)), 0, -1) - 9.5
+SHAPES = {
+    "speck": ball((20, 20, 20), radius=2),
+    "cross": (np.abs(OFFSETS) < 1.5).sum(axis=-1) >= 2,
+    "ring": np.hypot(np.hypot(OFFSETS[..., 0], OFFSETS[..., 1]) - 6, OFFSETS[..., 2]) < 2.5,
+}
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_a_small_thin_or_hollow_object_is_told_from_the_air_around_it(name):
+    tissue = SHAPES[name]
+    noise = np.random.default_rng(0).rayleigh(0.02, (13, *tissue.shape))
+    mask = brain_mask(tissue + noise[0], 0.5 * tissue + noise[1:].mean(axis=0), Grid(tissue.shape, np.eye(4)))
+    assert np.array_equal(mask, tissue)
+
+
+@pytest.mark.parametrize(
+    ("level", "left"),
+    [
+        (np.where(OFFSETS[..., 0] < 0, 1, 0.5), 0.5),
+        (1 + 0.07 * OFFSETS[..., 0], 0.5),
+        (ball((20, 20, 20), [4, 9, 9]) | ball((20, 20, 20), [14, 9, 9]), 0.5),
+        (ball((20, 20, 20), radius=7), np.where(ball((20, 20, 20), radius=5), 0.5, 0.05)),
+    ],
+    ids=["two levels", "a ramp", "two balls", "a shell of water"],
+)
+def test_an_image_that_records_only_tissue_is_kept_whole(level, left):
+    mask = brain_mask(1.0 * level, left * level, Grid(level.shape, np.eye(4)))
+    assert np.array_equal(mask, level > 0)
