@@ -25,12 +25,17 @@ def positive_definite(planes: np.ndarray) -> np.ndarray:
     return (xx > 0) & (xx * yy > xy * xy) & (_determinant(planes) > 0)
 
 
+def alike(planes: np.ndarray, others: np.ndarray, tolerance: float) -> np.ndarray:
+    """Whether no component differs by more than the share `tolerance` of the tensor's largest."""
+    return np.abs(planes - others).max(axis=0) < tolerance * np.abs(planes).max(axis=0)
+
+
 def repair_tensors(planes: np.ndarray, filled: np.ndarray, header: Header) -> None:
     """Make each tensor of the voxels `filled` (Z, Y, X) positive definite or zero, in place."""
     with np.errstate(all="ignore"):
         kept = (np.abs(planes).max(axis=0) < _LARGEST_DIFFUSIVITY) & (algebra.trace(planes.T) > 0)
         sound = kept & positive_definite(planes)
-        brain = _brain(planes, sound, filled, header) if 2 * len(kept) > filled.size else None
+        brain = _brain(planes, kept, sound, filled, header) if 2 * len(kept) > filled.size else None
     if brain is not None:
         kept &= brain
         log.warning(
@@ -57,7 +62,9 @@ def _determinant(planes: np.ndarray) -> np.ndarray:
     return (xx * yy - xy * xy) * zz + xz * (2 * xy * yz - yy * xz) - xx * yz * yz
 
 
-def _brain(planes: np.ndarray, sound: np.ndarray, filled: np.ndarray, header: Header) -> np.ndarray | None:
+def _brain(
+    planes: np.ndarray, kept: np.ndarray, sound: np.ndarray, filled: np.ndarray, header: Header
+) -> np.ndarray | None:
     """Which tensors are in the head, if the image is a head amid tensors that were fitted to noise.
 
     In air the signal does not fall with the weighting, so the tensors there scatter about zero.
@@ -65,6 +72,10 @@ def _brain(planes: np.ndarray, sound: np.ndarray, filled: np.ndarray, header: He
     mean = algebra.trace(planes.T) / 3
     tissue = sound & (mean > _LEAST_DIFFUSIVITY) & (_determinant(planes) > _FLATTEST * mean**3)
     if not 0 < tissue.mean() < 1 - _NOISY_SHARE:
+        return None
+    # However flat they are, tensors that repeat their neighbours are not noise.
+    tissue |= kept & (mean > _LEAST_DIFFUSIVITY) & alike(planes, np.roll(planes, 1, axis=1), 0.02)
+    if tissue.mean() > 1 - _NOISY_SHARE:
         return None
     from dtiflows.spatial.filters import gaussian
     from dtiflows.tensors.masking import brain_mask

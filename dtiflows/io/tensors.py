@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,9 +15,9 @@ from dtiflows.io.frames import LPS, frame_to_world
 from dtiflows.io.header import SYMMETRIC_MATRIX, Header
 from dtiflows.io.images import check_image_name, read_header, save_image
 from dtiflows.io.layouts import LAYOUTS, LOWER, UNITS, Layout, named_layout, own_layout
-from dtiflows.io.tensor_repair import positive_definite, repair_tensors
+from dtiflows.io.tensor_repair import alike, positive_definite, repair_tensors
 from dtiflows.spatial.grid import Grid, Image
-from dtiflows.tensors.algebra import rotation_operator
+from dtiflows.tensors.algebra import IDENTITY, rotation_operator, trace
 from dtiflows.tensors.image import TensorImage
 
 log = logging.getLogger(__name__)
@@ -26,6 +25,7 @@ log = logging.getLogger(__name__)
 # The middle, on a log scale, of what tissue shows, from fixed brains to free water.
 _TYPICAL_DIFFUSIVITY = 5e-4  # mm²/s
 _SAMPLE = 20_000
+_LEAST_VOTE = 0.1
 # One voxel's six float32 as a single item, which numpy moves several times faster.
 _VOXEL = np.dtype((np.void, 24))
 
@@ -48,9 +48,14 @@ def load_tensors(
     header = source if isinstance(source, Header) else read_header(source)
     stated = _stated_layout(header, layout)
     filled, planes = _stored_tensors(header)
-    sample = _sample(planes)
-    found = _with_unit(header, _with_order(header, stated, layout, sample), sample)
-    log.info("%s: tensors read as %s", header.path, found)
+    at = _sampled(planes)
+    sample, beside = (planes[:, voxels].astype(np.float64) for voxels in (at, (at + 1) % planes.shape[1]))
+    found = _with_unit(header, _with_order(header, stated, layout, sample), sample, beside)
+    overruled = layout is not None and found.name != layout.lower()
+    log.info(
+        "%s: tensors read as %s%s",
+        header.path, found, f"; the file says so itself, so --format {layout} is not used" * overruled,
+    )  # fmt: skip
 
     frame = header.measurement_frame
     if frame is None:
@@ -113,9 +118,10 @@ def _stated_layout(header: Header, name: str | None) -> Layout:
     if own is not None:
         return own
     if given is None:
+        planes = _stored_tensors(header)[1]
         raise InputError(
             f"{header.path} has six volumes, and nothing says their order or frame: name its layout with "
-            f"--format. {_fitting_orders(_sample(_stored_tensors(header)[1]))}"
+            f"--format. {_fitting_orders(planes[:, _sampled(planes)].astype(np.float64))}"
         )
     if given.name == "nrrd":
         raise InputError(f"{header.path} is a NIfTI file, so --format nrrd does not describe it")
@@ -149,11 +155,11 @@ def _stored_tensors(header: Header) -> tuple[np.ndarray, np.ndarray]:
     return filled, planes
 
 
-def _sample(planes: np.ndarray) -> np.ndarray:
-    """Some stored tensors (6, n), counting a run of equal ones once: some fits fill the background so."""
-    sample = planes[:, :: planes.shape[1] // _SAMPLE + 1].astype(np.float64)
-    size = np.abs(sample).max(axis=0)
-    return sample[:, np.abs(np.diff(size, prepend=0)) >= 1e-5 * size]
+def _sampled(planes: np.ndarray) -> np.ndarray:
+    """The places of some tensors, counting a run of equal ones once: some fits fill the background so."""
+    at = np.arange(0, planes.shape[1], planes.shape[1] // _SAMPLE + 1)
+    size = np.abs(planes[:, at]).max(axis=0)
+    return at[np.abs(np.diff(size, prepend=0)) >= 1e-5 * size]
 
 
 def _shares(sample: np.ndarray) -> dict[str, float]:
@@ -186,6 +192,11 @@ def _with_order(header: Header, stated: Layout, name: str | None, sample: np.nda
         return stated
     if name is not None and _fits(shares, named_layout(name).order):
         return named_layout(name)
+    # If every tensor has an eigenvalue at or a little below zero, nothing speaks for another order.
+    ours = sample[np.argsort(stated.components)]
+    raised = ours + np.outer(IDENTITY, trace(ours.T) / 6)
+    if not any(_fits(shares, order) for order in shares) and positive_definite(raised).mean() > 0.5:
+        return stated
     raise InputError(
         f"{header.path} is not in the {stated.name} layout: in the order {stated.order}, only "
         f"{shares[stated.order]:.0%} of its tensors are positive definite. {_fitting_orders(sample)} "
@@ -193,20 +204,30 @@ def _with_order(header: Header, stated: Layout, name: str | None, sample: np.nda
     )
 
 
-def _with_unit(header: Header, stated: Layout, sample: np.ndarray) -> Layout:
-    """`stated`, with the unit in which the values are diffusivities of tissue. Units are 1000 times apart."""
-    ours = sample[np.argsort(stated.components)]
-    typical = float(np.median(ours[[0, 2, 5]].mean(axis=0)[positive_definite(ours)]))
-    unit = float(f"1e{3 * round(math.log(_TYPICAL_DIFFUSIVITY / typical, 1000))}")
-    if unit not in UNITS:
+def _with_unit(header: Header, stated: Layout, sample: np.ndarray, beside: np.ndarray) -> Layout:
+    """`stated`, with the unit in which the values are diffusivities of tissue. Units are 1000 times apart.
+
+    Each tensor that is like the one `beside` it votes, so noise has no say. A background that is nearly zero
+    may still outvote a small brain: of the units with a fair share, the stated one is taken,
+    or else that of the largest values.
+    """
+    ours, others = (planes[np.argsort(stated.components)] for planes in (sample, beside))
+    sizes, definite = trace(ours.T) / 3, positive_definite(ours)
+    choices = definite & alike(ours, others, 0.5), definite, sizes > 0
+    sizes = sizes[next(voters for voters in choices if voters.any())]
+    votes = 3 * np.round(np.log10(_TYPICAL_DIFFUSIVITY / sizes) / 3).astype(int)
+    powers = {unit: round(np.log10(unit)) for unit in UNITS}
+    backed = [unit for unit, power in powers.items() if np.mean(votes == power) >= _LEAST_VOTE]
+    if not backed:
         raise InputError(
-            f"{header.path} has a typical diffusivity of {typical:.3g}, which fits no known unit"
+            f"{header.path} has a typical diffusivity of {np.median(sizes):.3g}, which fits no known unit"
         )
+    unit = stated.unit if stated.unit in backed else min(backed)
     if unit == stated.unit:
         return stated
     log.info(
         "%s has a typical diffusivity of %.3g, so its unit is %s, not %s; it is rescaled",
-        header.path, typical, UNITS[unit], UNITS[stated.unit],
+        header.path, np.median(sizes[votes == powers[unit]]), UNITS[unit], UNITS[stated.unit],
     )  # fmt: skip
     if stated is LAYOUTS["ants"] and unit == LAYOUTS["dtitk"].unit:
         return LAYOUTS["dtitk"]

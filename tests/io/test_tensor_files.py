@@ -20,13 +20,14 @@ from formats import (
 )
 from geometry import seeds
 from hypothesis import given, settings
+from scans import ball
 
 from dtiflows.errors import InputError
 from dtiflows.io.layouts import LAYOUTS
 from dtiflows.io.tensors import check_tensors, load_tensors, save_tensors
 from dtiflows.spatial.grid import Grid
 from dtiflows.steps.convert import convert_file
-from dtiflows.tensors.algebra import from_matrices, to_matrices
+from dtiflows.tensors.algebra import IDENTITY, from_matrices, to_matrices
 from dtiflows.tensors.image import TensorImage
 
 # Of the largest diffusivity, 0.003: a few roundings of float32, in the values and in the header's axes.
@@ -185,6 +186,31 @@ def test_fixed_tissue_and_a_constant_background_do_not_change_the_unit(tmp_path,
     data[3:5] = image.data[3:5] / 15
     slow = TensorImage(data, image.grid)
     assert same(load_tensors(write_tensors(tmp_path / "t.nii", slow), repair=False), slow)
+
+
+@pytest.mark.parametrize("scale", [1, 1e3])
+@pytest.mark.parametrize(("level", "noise"), [(1e-12, 0), (1e-9, 0), (1e-6, 0), (0, 1e-9), (0, 1e-6)])
+def test_a_faint_background_does_not_outvote_a_uniform_ball(tmp_path, level, noise, scale):
+    inside, grid = ball((16, 16, 16), radius=5), Grid((16, 16, 16), np.eye(4))
+    data = level * IDENTITY + np.random.default_rng(0).normal(0, noise, (*grid.shape, 6))
+    data[inside] = scale * fibre([1, 2, 3])
+    loaded = load_tensors(write_tensors(tmp_path / "t.nii", TensorImage(data, grid)))
+    assert same(loaded, TensorImage(inside[..., None] * fibre([1, 2, 3]), grid))
+
+
+@pytest.mark.parametrize("slices", [2, 6])
+@pytest.mark.parametrize("lowest", [0, -1e-4])
+def test_a_block_of_flat_tensors_is_clipped_and_not_taken_for_noise(tmp_path, slices, lowest, caplog):
+    data, grid = np.tile(fibre([1, 2, 3]), (6, 6, 6, 1)), Grid((6, 6, 6), np.eye(4))
+    data[:, :, :slices] = from_matrices(np.diag([1.5e-3, 3e-4, lowest]))
+    assert load_tensors(write_tensors(tmp_path / "t.nii", TensorImage(data, grid))).mask.all()
+    assert f"clipped in {36 * slices} voxels" in caplog.text
+
+
+def test_the_log_says_when_a_file_overrules_the_format(tmp_path, image, caplog):
+    load_tensors(write_tensors(tmp_path / "t.nii", image), "ants")
+    assert "is not used" not in caplog.text
+    assert same(load_tensors(tmp_path / "t.nii", "fsl"), image) and "--format fsl is not used" in caplog.text
 
 
 def test_a_background_of_nan_is_masked(tmp_path, image, caplog):
