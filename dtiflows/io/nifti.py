@@ -24,6 +24,7 @@ from dtiflows.spatial.grid import Grid
 log = logging.getLogger(__name__)
 
 _MILLIMETRES = {1: (1000.0, "metres"), 3: (0.001, "micrometres")}
+_LARGEST_REAL_VOXEL = 50.0  # mm
 _SECONDS = {16: 1e-3, 24: 1e-6}
 # Data types that NiBabel gives no plain numbers for, with their values in a voxel: RGB, RGBA, long doubles.
 _OTHER_TYPES = {128: ("u1", 3), 2304: ("u1", 4), 1536: ("g", 1), 2048: ("G", 1)}
@@ -126,7 +127,10 @@ def _affine(path: Path, fields: Nifti1Header, shape: tuple[int, ...]) -> np.ndar
         )
         affine = np.diag([-sizes[0], sizes[1], sizes[2], 1.0])
         affine[:3, 3] = -affine[:3, :3] @ (np.array(shape[:3]) - 1) / 2
-    if unit := _MILLIMETRES.get(int(fields["xyzt_units"]) & 7):
+    unit = _MILLIMETRES.get(int(fields["xyzt_units"]) & 7)
+    if unit and unit[0] > 1 and unit[0] * np.abs(affine[:3, :3]).max() > _LARGEST_REAL_VOXEL:
+        log.warning("%s claims positions in metres, but its voxels would be vast; they are read as mm", path)
+    elif unit:
         log.info("%s gives its positions in %s; they are converted to mm", path, unit[1])
         affine[:3] *= unit[0]
     return affine

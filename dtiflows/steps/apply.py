@@ -29,6 +29,7 @@ _INTERPOLATIONS: dict[str, tuple[Any, ...]] = {
     "scalars": ("linear", "cubic", "nearest"),
     "labels": ("nearest",),
 }
+_FEW_LABELS = 64
 
 
 def apply_transforms(
@@ -125,9 +126,7 @@ def _apply_to_values(
     image = load_image(header, dtype=None)
     kind = kind or ("labels" if interpolation is None and _holds_labels(header, image) else "scalars")
     how: Interpolation = _choice(f"--interpolation of {kind}", interpolation, _INTERPOLATIONS[kind])
-    if header.volumes > 1 and any(
-        header.path.with_name(stem(header.path) + s).exists() for s in (".bvec", ".b")
-    ):
+    if _has_gradients(header):
         log.warning(
             "The gradient table of %s is not turned with it, and does not fit the result. Fit tensors "
             "first, and move those.",
@@ -142,13 +141,21 @@ def _apply_to_values(
     return {"kind": kind, "interpolation": how}
 
 
+def _has_gradients(header: Header) -> bool:
+    tables = (header.path.with_name(stem(header.path) + suffix) for suffix in (".bvec", ".b"))
+    return header.volumes > 1 and any(table.exists() for table in tables)
+
+
 def _holds_labels(header: Header, image: Image) -> bool:
-    """Labels are whole numbers that mostly equal their neighbours; the intensities of a scan do not."""
+    """Labels are whole numbers that are few, or mostly equal their neighbours; a scan's values are not."""
     if header.intent == LABELS or stem(header.path).endswith(("_dseg", "_mask")):
         return True
-    here, beside = image.data[1:], image.data[:-1]
-    both = (here != 0) & (beside != 0)
-    if 2 * np.count_nonzero(both & (here == beside)) < np.count_nonzero(both):
+    if _has_gradients(header):
+        return False
+    volume = image.data.reshape(*image.grid.shape, -1)[..., 0]
+    values = volume[volume != 0]
+    patchy = 2 * np.count_nonzero(values[1:] == values[:-1]) >= len(values) - 1
+    if not patchy and len(np.unique(values[:: len(values) // 10_000 + 1])) > _FEW_LABELS:
         return False
     if image.data.dtype.kind == "f" and not (image.data % 1).any():
         log.warning("%s is stored as floats but looks like labels; if so, add --kind labels", header.path)

@@ -128,6 +128,11 @@ def test_no_orientation_gives_a_warning_and_las(tmp_path, caplog):
     assert [r.levelname for r in caplog.records] == ["WARNING"] and "left and right" in caplog.text
 
 
+def test_voxels_of_metres_are_a_wrong_label(tmp_path, caplog):
+    assert np.allclose(read_header(with_header(tmp_path / "a.nii", xyzt_units=1)).grid.spacing, [1, 2, 3])
+    assert [r.levelname for r in caplog.records] == ["WARNING"] and "read as mm" in caplog.text
+
+
 def test_micrometres_become_millimetres(tmp_path):
     assert np.allclose(
         read_header(with_header(tmp_path / "a.nii", xyzt_units=3)).grid.spacing, [1e-3, 2e-3, 3e-3]

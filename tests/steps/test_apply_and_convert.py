@@ -218,6 +218,17 @@ def test_labels_keep_their_values_and_scans_are_interpolated(run, rng):
     assert "as scalars" in run("apply scan.nii -t w.nii -o out.nii") and (values("out.nii") % 1).any()
 
 
+def test_thin_labels_one_slice_of_a_scan_and_a_uniform_series_are_told_apart(run, rng, tmp_path):
+    grid = oblique((12, 12, 12), 2, [0, 0, 0])
+    save_warp("w.nii", wavy(rng, grid), grid)
+    write_nifti("thin.nii", rng.integers(1, 9, grid.shape).astype("i2"), grid.affine)
+    write_nifti("slice.nii", rng.integers(1, 999, (1, 12, 12)).astype("i2"), grid.affine)
+    write_nifti("dwi.nii", np.tile(np.int16([900, 400]), (*grid.shape, 1)), grid.affine)
+    (tmp_path / "dwi.bvec").write_text("0 1\n0 0\n0 0\n")
+    for name, kind in [("thin", "labels"), ("slice", "scalars"), ("dwi", "scalars")]:
+        assert f"as {kind}" in run(f"apply {name}.nii -t w.nii -o out.nii")
+
+
 @pytest.mark.parametrize(
     ("source", "out"), [("a.trk", "b.trk"), ("a.tck", "b.tck"), ("a.tck", "b.trk"), ("a.trk", "b.tck")]
 )
