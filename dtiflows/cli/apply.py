@@ -17,6 +17,9 @@ Fixed = Annotated[
     Path | None, Option(metavar="IMAGE", help="The fixed image of a transform: FSL's reference.")
 ]
 Moving = Annotated[Path | None, Option(metavar="IMAGE", help="The moving image of a transform: FSL's input.")]
+Cores = Annotated[
+    int | None, Option("--nprocs", min=1, metavar="N", help="Cores to use, unless --omp-nthreads says.")
+]
 
 
 def apply(
@@ -73,6 +76,7 @@ def apply(
     fixed: Fixed = None,
     moving: Moving = None,
     threads: options.Threads = None,
+    nprocs: Cores = None,
 ) -> None:
     """Move an image or streamlines through transforms.
 
@@ -87,7 +91,7 @@ def apply(
     from dtiflows.steps.apply import apply_transforms
     from dtiflows.threads import set_threads
 
-    set_threads(threads)
+    set_threads(threads or nprocs)
     names = transforms or []
     chosen = apply_transforms(
         image, names, out, reference=reference, inverse=inverse, kind=kind, interpolation=interpolation,

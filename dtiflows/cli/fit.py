@@ -7,6 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from dtiflows.cli.apply import Cores
 from dtiflows.cli.options import Assignments, Config, OutFolder, Threads, resolve_settings
 
 
@@ -28,7 +29,8 @@ def fit(
     ] = None,
     config: Config = None,
     assignments: Assignments = None,
-    omp_nthreads: Threads = None,
+    threads: Threads = None,
+    nprocs: Cores = None,
 ) -> None:
     """Fit tensors to one scan.
 
@@ -39,16 +41,15 @@ def fit(
     Example:
       dtiflows fit sub-01_dwi.nii.gz -o fitted/
     """
-    settings = resolve_settings(
-        config, assignments, {"fit.method": method, "fit.gradient_axes": gradient_axes}
-    )
+    flags = {"fit.method": method, "fit.gradient_axes": gradient_axes}
+    settings = resolve_settings(config, assignments, {**flags, "execution.omp_nthreads": threads or nprocs})
 
     from dtiflows.io.bids import find_mask, find_series
     from dtiflows.io.provenance import record_run
     from dtiflows.steps.fit import fit_scan
     from dtiflows.threads import set_threads
 
-    set_threads(omp_nthreads)
+    set_threads(settings.execution.omp_nthreads)
     series = find_series(dwi, bval=bval, bvec=bvec, b=grad)
     mask = mask or find_mask(dwi)
     outputs = fit_scan([series], out, settings.fit, mask=mask)

@@ -85,6 +85,8 @@ def open_series(files: SeriesFiles, settings: FitSettings) -> Series:
         raise InputError(
             f"{files.dwi} has no gradient table: found no {' and no '.join(missing)}, and no .b file. "
             "`dtiflows fit` also takes them as --bval and --bvec, or --grad."
+            + " Write out the one in its header with `mrinfo -export_grad_mrtrix`."
+            * (header.container == "mif")
         )
     to_world = frame_to_world(frame, header.grid)
     directions = table.vectors @ (to_world @ axes_matrix(settings.gradient_axes)).T

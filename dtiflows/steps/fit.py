@@ -27,22 +27,13 @@ from dtiflows.tensors.signal import Signal
 
 log = logging.getLogger(__name__)
 
-# Directions and colours are in the world's frame.
-MAPS = {
-    "fa": maps.fractional_anisotropy,
-    "md": maps.mean_diffusivity,
-    "ad": maps.axial_diffusivity,
-    "rd": maps.radial_diffusivity,
-    "v1": maps.principal_direction,
-    "colour_fa": maps.colour_fa,
-}
 _PLAUSIBLE_DIFFUSIVITY = 3e-5, 3.5e-3  # mm²/s: from cold fixed tissue to warm water.
 _MOST_CLIPPED = 0.25
 
 
 @dataclass(frozen=True)
 class FitOutputs:
-    """The files of one fit. `maps` has the keys of `MAPS`, and `summary` is `fit.json`."""
+    """The files of one fit. `maps` has the keys of `SAVED_MAPS`, and `summary` is `fit.json`."""
 
     tensor: Path
     mask: Path
@@ -84,7 +75,7 @@ def fit_scan(
     `warnings` that are already known of the scan go into `fit.json` with those of the fit.
     """
     settings, remarks, out = settings or FitSettings(), _Remarks(), Path(out_dir)
-    map_files = {name: out / f"{name}.nii.gz" for name in MAPS}
+    map_files = {name: out / f"{name}.nii.gz" for name in maps.SAVED_MAPS}
     files = FitOutputs(out / "tensor.nii.gz", out / "mask.nii.gz", map_files, out / "fit.json")
     inputs = [*(each.dwi for each in series), *([Path(mask)] if mask else [])]
     check_outputs(out, [files.tensor, files.mask, *map_files.values()], inputs)
@@ -102,13 +93,14 @@ def fit_scan(
         from dtiflows.tensors.masking import brain_mask
 
         brain = brain_mask(*signal.contrasts(settings.b0_threshold), signal.grid)
+    log.info("Mask: %s, with %s voxels.", mask or "automatic", f"{np.count_nonzero(brain):,}")
     image, counts = _fitted(signal, brain, settings, opened[0].files.dwi, remarks)
     check = _gradient_check(image, opened, settings, remarks)
 
     save_tensors(files.tensor, image)
     save_image(files.mask, Image(image.mask, image.grid))
-    for name, function in MAPS.items():
-        save_image(files.maps[name], image.map(function))
+    for name, path in files.maps.items():
+        save_image(path, image.map(maps.MAPS[name]))
     record = {
         "method": settings.method,
         "series": [each.files.dwi.name for each in opened],

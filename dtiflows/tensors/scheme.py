@@ -50,7 +50,8 @@ class Scheme:
         while len(left) and distinct < 6:
             distinct, left = distinct + 1, left[np.abs(left @ left[0]) < _SAME_DIRECTION]
         if distinct < 6:
-            return f"the {len(self.bvals)} volumes have {distinct} distinct diffusion directions"
+            volumes = _counted(len(self.bvals), "volume")
+            return f"{_counted(distinct, 'distinct diffusion direction')} in {volumes}"
         spread = np.linalg.svd(_dyads(directions), compute_uv=False)
         if spread[5] < _LEAST_SPREAD * spread[0]:
             return "the directions all lie on one cone, or in one or two planes"
@@ -73,6 +74,10 @@ class Scheme:
             if self[self.bvals <= top].shortfall(b0_threshold) is None:
                 return self.bvals <= top
         return np.ones(len(self.bvals), bool)
+
+
+def _counted(count: int, thing: str) -> str:
+    return f"{count} {thing}{'s' * (count != 1)}"
 
 
 def _dyads(directions: np.ndarray) -> np.ndarray:

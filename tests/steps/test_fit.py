@@ -235,6 +235,14 @@ def test_bad_input_ends_with_one_message_that_names_it(refusal, tmp_path):
     assert "long.bval: the table has 13 entries, but the series has 14 volumes" in refusal(longer)
 
 
+@pytest.mark.parametrize("option", ["--nprocs=3", "--omp-nthreads=3", "--set=execution.omp_nthreads=3"])
+def test_each_way_to_ask_for_threads_is_heard(cli, tmp_path, monkeypatch, option):
+    asked = []
+    monkeypatch.setattr("dtiflows.threads.set_threads", asked.append)
+    cli("fit", tmp_path / "absent.nii", "-o", tmp_path / "out", option)
+    assert asked == [3]
+
+
 def test_the_users_mask_is_never_replaced_by_the_result(cli, tmp_path):
     dwi, mask = write_scan(tmp_path / "dwi.nii"), tmp_path / "mask.nii.gz"
     nb.save(nb.Nifti1Image(7 * ball().astype("u1"), AFFINE), mask)
