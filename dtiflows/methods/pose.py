@@ -6,11 +6,11 @@ import itertools
 
 import numpy as np
 
-from dtiflows.methods.affine_ascent import ChannelPyramid, Level, ascend
+from dtiflows.methods.multichannel.ascent import ChannelPyramid, Level, ascend
+from dtiflows.methods.multichannel.settings import ChannelSettings
 from dtiflows.spatial.affines import affine_between, polar, rotation_matrix
 from dtiflows.spatial.transform import Transform
 from dtiflows.tensors.image import TensorImage
-from dtiflows.threads import in_parallel
 
 _FINALISTS = 6
 _HALF_TURN_PENALTY = 0.15  # Between poses that fit about as well, the headers are believed.
@@ -18,7 +18,7 @@ _HALF_TURN_PENALTY = 0.15  # Between poses that fit about as well, the headers a
 
 def find_pose(fixed: TensorImage, moving: TensorImage) -> Transform:
     """A rough rigid map from `fixed` to `moving`: the start of an affine method."""
-    here, there = in_parallel(lambda image: ChannelPyramid.of(image, ("trace", "ra")), (fixed, moving))
+    here, there = ChannelPyramid.pair(fixed, moving, ChannelSettings(channels=("trace", "ra")))
     return Transform(search_poses(here, there, dof=6))
 
 

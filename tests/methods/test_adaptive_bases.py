@@ -11,12 +11,13 @@ from dtiflows.evaluation.phantoms import brain_phantom
 from dtiflows.io.images import load_image, save_image
 from dtiflows.io.tensors import save_tensors
 from dtiflows.io.transforms import load_transform
-from dtiflows.methods.adaptive_bases import preprocessing
 from dtiflows.methods.adaptive_bases.method import inspect, register
 from dtiflows.methods.adaptive_bases.regions import Regions, wu
 from dtiflows.methods.adaptive_bases.settings import Settings
-from dtiflows.methods.adaptive_bases.similarity import Comparison, correlation
+from dtiflows.methods.adaptive_bases.similarity import Comparison
 from dtiflows.methods.channels import tensor_channels
+from dtiflows.methods.multichannel import preprocessing
+from dtiflows.methods.multichannel.similarity import correlation
 from dtiflows.methods.quadratic_spline import padded
 from dtiflows.spatial.coverage import FieldOfView
 from dtiflows.spatial.fields import determinants

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from dtiflows.errors import InputError
-from dtiflows.methods.adaptive_bases.preprocessing import prepared
 from dtiflows.methods.adaptive_bases.regions import Regions
 from dtiflows.methods.adaptive_bases.settings import Settings
 from dtiflows.methods.adaptive_bases.similarity import Comparison
 from dtiflows.methods.levels import kept_levels, near_brain, resolutions, scale_of
+from dtiflows.methods.multichannel.preprocessing import both_channels
 from dtiflows.methods.quadratic_spline import at_knots, padded
 from dtiflows.spatial.filters import box_mean, gaussian
 from dtiflows.spatial.grid import Grid, Image
@@ -32,7 +31,7 @@ def inspect(
     fixed: TensorImage, moving: TensorImage, start: Transform, settings: Settings
 ) -> tuple[Transform, dict[str, Image | list[dict]]]:
     """`register`, with the channels that it compared, and the similarity and the regions of each sweep."""
-    here, there = _channels(fixed, moving, settings)
+    here, there = both_channels(fixed, moving, settings)
     last = max(settings.support * fixed.extent, 5 * fixed.grid.voxel_size)
     radii = np.geomspace(last, max(_WIDEST * fixed.extent, last), settings.levels)[::-1]
     radii = radii[kept_levels(settings.levels, settings.skip_coarsest, settings.skip_finest)]
@@ -58,19 +57,6 @@ def inspect(
         sweeps += rows
     transform = unfolded(Transform(start.affine, field), fixed.grid, fixed.mask)
     return transform, {"fixed_channels": here, "moving_channels": there, "sweeps": sweeps}
-
-
-def _channels(fixed: TensorImage, moving: TensorImage, settings: Settings) -> list[Image]:
-    names = settings.channels if settings.moving_channels is None else settings.moving_channels
-    sides = [(fixed, settings.channels), (moving, names)]
-    both = in_parallel(lambda side: prepared(side[0].framed(side[0].extent / 12), side[1], settings), sides)
-    counts = [image.data.shape[3] for image in both]
-    if settings.similarity == "correlation" and counts[0] != counts[1]:
-        raise InputError(
-            f"correlation pairs like channels, but the fixed image has {counts[0]} and the moving image "
-            f"{counts[1]}; adaptive_bases.similarity=mi takes any numbers"
-        )
-    return both
 
 
 def _on(field: Image | None, grid: Grid) -> Image:

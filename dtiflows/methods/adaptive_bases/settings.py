@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import ClassVar, Literal, Self
+from typing import ClassVar, Self
 
 from pydantic import Field
 
-from dtiflows.methods.base import ChannelName, MethodSettings
-from dtiflows.methods.multichannel_affine.settings import ROHDE
+from dtiflows.methods.multichannel.settings import ROHDE, ChannelSettings
 
 _ADAPTIVE_BASES = (
     "Rohde GK, Aldroubi A, Dawant BM (2002). The adaptive bases algorithm for nonrigid image registration. "
@@ -15,28 +14,11 @@ _ADAPTIVE_BASES = (
 )
 
 
-class Settings(MethodSettings):
+class Settings(ChannelSettings):
     """Radial basis functions, placed where multichannel images disagree."""
 
     references: ClassVar[tuple[str, ...]] = (ROHDE, _ADAPTIVE_BASES)
 
-    channels: tuple[ChannelName, ...] = Field(
-        ("trace", "ra", "skewness"),
-        description="The maps of the tensors that are compared, beside any images of your own.",
-    )
-    moving_channels: tuple[ChannelName, ...] | None = Field(
-        None, description="The moving image's maps, if they differ from the fixed image's."
-    )
-    similarity: Literal["mi", "correlation"] = Field(
-        "mi", description="Multivariate mutual information, or one correlation over pairs of like channels."
-    )
-    wavelets: int = Field(
-        0, ge=0, le=3, description="Split each channel into a low-pass band and this many high-pass bands."
-    )
-    reduction: Literal["none", "pca", "ica"] = Field(
-        "none", description="Keep only the largest principal, or the least Gaussian independent, components."
-    )
-    components: int = Field(2, ge=1, le=64, description="The channels that a reduction keeps.")
     levels: int = Field(
         5, ge=1, le=12, description="Sizes of basis function, from the brain's to the finest."
     )
@@ -55,17 +37,10 @@ class Settings(MethodSettings):
     skip_finest: int = Field(0, ge=0, le=11, description="Leave out this many of the last levels.")
 
     def describe(self) -> str:
-        measure = "multivariate mutual information" if self.similarity == "mi" else "correlation"
-        channels = ", ".join(self.channels) or "the images supplied"
-        return (
-            f"adaptive radial basis functions that maximised the {measure} of {channels} (Rohde et al. 2003)"
-        )
+        return f"adaptive radial basis functions that maximised {self.criterion}"
 
     def coarser(self, levels: int) -> Self:
         return self.model_copy(update={"skip_finest": min(self.skip_finest + levels, 11)})
 
     def resumed(self) -> Self:
         return self.model_copy(update={"skip_coarsest": max(self.skip_coarsest, self.levels // 2)})
-
-    def on_fa_alone(self) -> Self:
-        return self.model_copy(update={"channels": ("fa",), "moving_channels": None})

@@ -7,28 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtiflows.jit import threaded
-from dtiflows.methods.gaussian_mi import mutual_information, sensitivity
+from dtiflows.methods.multichannel.similarity import MEASURES
 from dtiflows.methods.quadratic_spline import spline, stencil
 from dtiflows.spatial import mat3
 from dtiflows.spatial.coverage import FieldOfView, view_weight
 from dtiflows.spatial.fields import index_gradient
 from dtiflows.spatial.grid import Image
-
-
-def correlation(covariance: np.ndarray, split: int) -> tuple[float, np.ndarray, np.ndarray]:
-    """−½ C log(1 − ρ²) for one ρ over C pairs of like channels, with the G and Q of `sensitivity`."""
-    variances = np.diag(covariance) + 1e-10
-    fixed, moving = variances[:split].sum(), variances[split:].sum() * (1 + 1e-4)
-    shared = np.trace(covariance[:split, split:])
-    square = shared**2 / (fixed * moving)
-    gain = split / (1 - square) / moving * np.eye(split)
-    pull = np.concatenate([gain * shared / fixed, -gain * square * (1 + 1e-4)], axis=1)
-    return -split / 2 * np.log1p(-square), pull, gain * square
-
-
-def information(covariance: np.ndarray, split: int) -> tuple[float, np.ndarray, np.ndarray]:
-    """Eq. 2, with the G and Q of `sensitivity`."""
-    return float(mutual_information(covariance, split)), *sensitivity(covariance, split)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +41,10 @@ class Comparison:
         )  # fmt: skip
         weights /= max(weights.sum(dtype=float), 1e-9)
         centred = joint - weights.astype(float) @ joint
-        measure = information if self.measure == "mi" else correlation
-        value, pull, stiffness = measure(centred.T @ (centred * weights[:, None]), split)
+        value, pull, stiffness = MEASURES[self.measure](centred.T @ (centred * weights[:, None]), split)
         terms = np.zeros((*field.grid.shape, 9), np.float32)
         _terms(count, self.voxels, centred @ pull.T, slopes, weights, np.ascontiguousarray(stiffness), terms)
-        return value, terms
+        return float(value), terms
 
 
 @threaded

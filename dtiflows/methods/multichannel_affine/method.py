@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from dtiflows.methods.affine_ascent import ChannelPyramid, Level, ascend
+from dtiflows.methods.multichannel.ascent import ChannelPyramid, Level, ascend
 from dtiflows.methods.multichannel_affine.settings import Settings
 from dtiflows.methods.pose import search_poses
 from dtiflows.spatial.transform import Transform
 from dtiflows.tensors.image import TensorImage
-from dtiflows.threads import in_parallel
 
 
 def register(
     fixed: TensorImage, moving: TensorImage, start: Transform | None, settings: Settings
 ) -> Transform:
     """The affine from `fixed` to `moving` points, refined from `start` or found from nothing."""
-    here, there = in_parallel(lambda image: ChannelPyramid.of(image, settings.channels), (fixed, moving))
+    here, there = ChannelPyramid.pair(fixed, moving, settings)
     finest = max(fixed.grid.voxel_size, moving.grid.voxel_size)
     extent = max(fixed.extent, moving.extent)
     plan = [

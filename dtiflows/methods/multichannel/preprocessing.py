@@ -7,23 +7,38 @@ from collections.abc import Sequence
 import numpy as np
 
 from dtiflows.errors import InputError
-from dtiflows.methods.adaptive_bases.settings import Settings
 from dtiflows.methods.channels import tensor_channels
+from dtiflows.methods.multichannel.settings import ChannelSettings
 from dtiflows.spatial.affines import polar
 from dtiflows.spatial.filters import smooth
 from dtiflows.spatial.grid import Image
 from dtiflows.spatial.pyramids import blurred
 from dtiflows.spatial.sampling import as_channels, sample
 from dtiflows.tensors.image import TensorImage
+from dtiflows.threads import in_parallel
 
 
-def prepared(image: TensorImage, names: Sequence[str], settings: Settings) -> Image:
+def both_channels(fixed: TensorImage, moving: TensorImage, settings: ChannelSettings) -> list[Image]:
+    """The channels of each image, in its brain's box and a margin."""
+    names = settings.channels if settings.moving_channels is None else settings.moving_channels
+    sides = [(fixed, settings.channels), (moving, names)]
+    both = in_parallel(lambda side: _prepared(side[0].framed(side[0].extent / 12), side[1], settings), sides)
+    counts = [image.data.shape[3] for image in both]
+    if settings.similarity == "correlation" and counts[0] != counts[1]:
+        raise InputError(
+            f"correlation pairs like channels, but the fixed image has {counts[0]} and the moving image "
+            f"{counts[1]}; similarity=mi takes any numbers"
+        )
+    return both
+
+
+def _prepared(image: TensorImage, names: Sequence[str], settings: ChannelSettings) -> Image:
     """The named maps and the image's own "channel-N" companions, as `settings` transform them."""
     parts = [tensor_channels(image, names).data] if names else []
     own = sorted((key for key in image.companions if key.startswith("channel-")), key=lambda k: (len(k), k))
     parts += [_in_brain(image, key) for key in own]
     if not parts:
-        raise InputError("adaptive_bases.channels is empty, and one image has no channels of your own")
+        raise InputError("the setting channels is empty, and one image has no channels of your own")
     data = np.concatenate(parts, axis=-1)
     if settings.wavelets:
         data = wavelet_bands(data, settings.wavelets)

@@ -1,15 +1,15 @@
-"""Climbing Gaussian mutual information over affines, from many starts at once."""
+"""Climbing a multichannel similarity over affines, from many starts at once."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from dtiflows.methods.affine_moments import Samples, moments
-from dtiflows.methods.channels import tensor_channels
-from dtiflows.methods.gaussian_mi import mutual_information, sensitivity
+from dtiflows.methods.multichannel.moments import Samples, moments
+from dtiflows.methods.multichannel.preprocessing import both_channels
+from dtiflows.methods.multichannel.settings import ChannelSettings
+from dtiflows.methods.multichannel.similarity import MEASURES
 from dtiflows.spatial.affines import affine_between, rotation_matrix, symmetric_function
 from dtiflows.spatial.coverage import FieldOfView
 from dtiflows.spatial.grid import Image
@@ -30,15 +30,15 @@ class ChannelPyramid:
     view: FieldOfView
     centre: np.ndarray
     extent: float
+    measure: str
 
     @classmethod
-    def of(cls, image: TensorImage, names: Sequence[str]) -> ChannelPyramid:
-        return cls(
-            {0.0: tensor_channels(image.framed(image.extent / 10), names)},
-            image.view,
-            image.centre,
-            image.extent,
-        )
+    def pair(cls, fixed: TensorImage, moving: TensorImage, settings: ChannelSettings) -> list[ChannelPyramid]:
+        sides = zip((fixed, moving), both_channels(fixed, moving, settings), strict=True)
+        return [
+            cls({0.0: own}, image.view, image.centre, image.extent, settings.similarity)
+            for image, own in sides
+        ]
 
     def at(self, spacing: float) -> Image:
         if spacing not in self.levels:
@@ -57,13 +57,13 @@ class Level:
     view: FieldOfView
     spacing: float
     radius: float
+    measure: str
 
     @classmethod
     def of(cls, fixed: ChannelPyramid, moving: ChannelPyramid, spacing: float, samples: int) -> Level:
         here, there = in_parallel(lambda side: side.at(spacing), (fixed, moving))
-        return cls(
-            Samples.of(here, fixed.view, fixed.centre, samples), there, moving.view, spacing, fixed.extent / 2
-        )
+        points = Samples.of(here, fixed.view, fixed.centre, samples)
+        return cls(points, there, moving.view, spacing, fixed.extent / 2, fixed.measure)
 
     def evaluate(self, affines: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """For each affine: I, the share of samples in view, and I's slope and curvature by the step."""
@@ -72,8 +72,7 @@ class Level:
         covariance = sums[:, 1:, 1:] / weight - sums[:, 1:, :1] * sums[:, :1, 1:] / weight**2
         split, count = self.samples.values.shape[1], self.moving.data.shape[3]
         both = split + count
-        joint = covariance[:, :both, :both]
-        pull, stiffness = sensitivity(joint, split)
+        value, pull, stiffness = MEASURES[self.measure](covariance[:, :both, :both], split)
         by_matrix = np.einsum("kcz,kcpz->kp", pull, covariance[:, both:, :both].reshape(-1, count, 12, both))
         bend = np.einsum(
             "kcd,kcpdq->kpq", stiffness, covariance[:, both:, both:].reshape(-1, count, 12, count, 12)
@@ -86,7 +85,7 @@ class Level:
         basis = basis.reshape(-1, 12, 12)
         gradient = (basis @ by_matrix[..., None])[..., 0]
         overlap = weight[:, 0, 0] / self.samples.weights.sum()
-        return mutual_information(joint, split), overlap, gradient, basis @ bend @ basis.swapaxes(1, 2)
+        return value, overlap, gradient, basis @ bend @ basis.swapaxes(1, 2)
 
     def stepped(self, affines: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """exp(turn) A exp(stretch) about the centre, shifted. A unit of each moves by about `radius`."""

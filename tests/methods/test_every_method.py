@@ -1,4 +1,4 @@
-"""What `acpso`, `tensor-affine`, `adaptive-bases` and `lssvm` all promise, on small phantoms."""
+"""What every method of the table promises, on small phantoms."""
 
 from dataclasses import replace
 from functools import cache
@@ -17,7 +17,8 @@ from dtiflows.spatial.grid import Grid, Image
 from dtiflows.spatial.transform import Transform
 from dtiflows.tensors.image import TensorImage
 
-AFFINE, DEFORMABLE = ["acpso", "tensor-affine"], ["adaptive-bases", "lssvm"]
+AFFINE = [name for name, method in METHODS.items() if not method.deformable]
+DEFORMABLE = [name for name in METHODS if name not in AFFINE]
 VOXEL = 5.0
 QUICK = {"acpso": {"samples": 2500, "generations": 25}, "lssvm": {"passes": 2}}
 

@@ -1,0 +1,1 @@
+"""What Rohde's two methods share: the channels, their similarity, and its ascent over affines."""
