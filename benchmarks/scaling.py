@@ -41,11 +41,14 @@ def measure(bids: Path, out: Path, *options: object, watch_disk: bool = False) -
     command = [sys.executable, "-m", "dtiflows", "run", bids, out, "group", *options]
     peaks: dict[str, float] = defaultdict(float)
     start, before, samples = time.monotonic(), os.times(), 0
+    workers: list[psutil.Process] = []
     with tempfile.TemporaryFile("w+") as log:
         driver = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=log)
         while driver.poll() is None:
             with suppress(psutil.Error):
-                memory = [process.memory_info().rss / 2**20 for process in (driver, *driver.children())]
+                if samples % 20 == 0:  # Finding the workers means reading the table of all processes.
+                    workers = driver.children()
+                memory = [process.memory_info().rss / 2**20 for process in (driver, *workers)]
                 now = {"all_mb": sum(memory), "largest_mb": max(memory), "driver_mb": memory[0]}
                 now["driver_cpu_s"] = sum(driver.cpu_times()[:2])
                 if watch_disk and samples % 10 == 0:

@@ -26,9 +26,9 @@ trap '"${buildah[@]}" rm "$container" >/dev/null' EXIT
 root=$("${buildah[@]}" mount "$container")
 out=$(mktemp -d -p "$folder")
 chmod 777 "$out"
-# buildah has no read-only root. All else is closed to this user, so these mounts leave it only /out.
+# buildah has no read-only root. The rest of the image is closed to this user, so these mounts amount to one.
 locked=()
-for path in /opt /tmp /var /run/lock /dev/shm; do
+for path in /opt /tmp /var /run/lock; do
     mkdir -p "$root$path"
     locked+=(--volume "$root$path:$path:ro")
 done

@@ -44,8 +44,8 @@ class Progress:
 
     def expect(self, tasks: Iterable[Task], later: float) -> None:
         """Take on the steps of a graph, after which `later` estimated seconds of work will follow."""
-        for stage in list(self._rows):
-            self._bar.remove_task(self._rows.pop(stage))
+        for name in list(self._rows):
+            self._bar.remove_task(self._rows.pop(name))
         self._stages, self._expected = {}, set(tasks)
         self._work_left = later + sum(task.needs.seconds for task in self._expected)
         for task in self._expected:

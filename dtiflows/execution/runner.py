@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import os
 import signal
 import threading
 from collections.abc import Iterable, Iterator
@@ -107,7 +106,7 @@ class Runner:
 
     def prune(self, paths: Iterable[str | Path]) -> None:
         """Delete outputs of finished steps. The steps stay cached, and run again if a file is needed."""
-        self._scheduler.prune(map(os.fspath, paths))
+        self._scheduler.prune(map(str, paths))
 
     @property
     def failures(self) -> list[Failure]:
