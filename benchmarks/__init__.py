@@ -1,1 +1,1 @@
-"""Commands that measure accuracy, time and memory. Run them from the checkout: `python -m benchmarks.NAME`."""
+"""Commands that measure accuracy, time and memory. In the checkout: `python -m benchmarks.NAME`."""

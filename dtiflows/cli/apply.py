@@ -17,9 +17,6 @@ Fixed = Annotated[
     Path | None, Option(metavar="IMAGE", help="The fixed image of a transform: FSL's reference.")
 ]
 Moving = Annotated[Path | None, Option(metavar="IMAGE", help="The moving image of a transform: FSL's input.")]
-Cores = Annotated[
-    int | None, Option("--nprocs", min=1, metavar="N", help="Cores to use, unless --omp-nthreads says.")
-]
 
 
 def apply(
@@ -76,7 +73,7 @@ def apply(
     fixed: Fixed = None,
     moving: Moving = None,
     threads: options.Threads = None,
-    nprocs: Cores = None,
+    nprocs: options.Cores = None,
 ) -> None:
     """Move an image or streamlines through transforms.
 

@@ -7,8 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from dtiflows.cli.apply import Cores
-from dtiflows.cli.options import Assignments, Config, OutFolder, Threads, resolve_settings
+from dtiflows.cli.options import Assignments, Config, Cores, OutFolder, Threads, resolve_settings
 
 
 def fit(

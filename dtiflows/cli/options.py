@@ -42,6 +42,9 @@ Threads = Annotated[
     int | None,
     Option("--omp-nthreads", "--omp_nthreads", min=1, metavar="N", help="Threads in each process."),
 ]
+Cores = Annotated[
+    int | None, Option("--nprocs", min=1, metavar="N", help="Cores to use, unless --omp-nthreads says.")
+]
 NoReport = Annotated[bool, Option("--no-report", help="Skip the pictures.")]
 
 

@@ -41,9 +41,7 @@ def register(
     assignments: options.Assignments = None,
     seed: options.Seed = None,
     threads: options.Threads = None,
-    nprocs: Annotated[
-        int | None, Option("--nprocs", min=1, metavar="N", help="Cores to use, unless --omp-nthreads says.")
-    ] = None,
+    nprocs: options.Cores = None,
     no_report: options.NoReport = False,
 ) -> None:
     """Register one tensor image to another.

@@ -74,10 +74,11 @@ def dataset_description(root: Path) -> dict[str, Any]:
     The folder of a raw dataset, or of another program's derivatives, is refused.
     """
     path = root / "dataset_description.json"
-    ours = {"Name": "dtiflows outputs", "BIDSVersion": "1.11.0", "DatasetType": "derivative"}
+    ours: dict[str, Any] = {"Name": "dtiflows outputs", "BIDSVersion": "1.11.0", "DatasetType": "derivative"}
     found: dict[str, Any] = read_json(path) if os.path.lexists(path) else ours
     try:
-        maker, *others = found.get("GeneratedBy") or [{"Name": "dtiflows"}]
+        makers: list[Any] = found.get("GeneratedBy") or [{"Name": "dtiflows"}]
+        maker, *others = makers
         free = found.get("DatasetType") == "derivative" and maker["Name"] == "dtiflows"
     except (TypeError, KeyError):
         free = False

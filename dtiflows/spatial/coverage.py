@@ -29,13 +29,17 @@ class FieldOfView:
     @classmethod
     def of(cls, mask: np.ndarray, grid: Grid) -> FieldOfView:
         """Find the faces on which `mask` ends flat. A slab padded with zeros is still a slab."""
-        bounds = np.array([[-_FAR] * 3, [_FAR] * 3])
+        at_edge, inside = np.zeros((2, 2, 3), bool)
+        faces = np.zeros((2, 3))
         for axis in range(3):
             areas = mask.sum(axis=tuple({0, 1, 2} - {axis}))
-            filled = np.flatnonzero(areas)
-            for side, (last, edge) in enumerate([(filled[0], 0), (filled[-1], len(areas) - 1)]):
-                if areas[last] > (_CUT_AT_EDGE if last == edge else _CUT_ANYWHERE) * areas.max():
-                    bounds[side, axis] = last + side - 0.5
+            ends = np.flatnonzero(areas)[[0, -1]]
+            faces[:, axis] = ends + np.array([-0.5, 0.5])
+            at_edge[:, axis] = (ends == [0, len(areas) - 1]) & (areas[ends] > _CUT_AT_EDGE * areas.max())
+            inside[:, axis] = ~at_edge[:, axis] & (areas[ends] > _CUT_ANYWHERE * areas.max())
+        # What is flat along all three axes, with background around it, is a box and not a cut brain.
+        cuts = at_edge if inside.any(axis=0).all() else at_edge | inside
+        bounds = np.where(cuts, faces, [[-_FAR], [_FAR]])
         return cls(grid.to_voxels, bounds)
 
     @property

@@ -20,7 +20,12 @@ from dtiflows.tensors.image import TensorImage
 AFFINE = [name for name, method in METHODS.items() if not method.deformable]
 DEFORMABLE = [name for name in METHODS if name not in AFFINE]
 VOXEL = 5.0
-QUICK = {"acpso": {"samples": 2500, "generations": 25}, "lssvm": {"passes": 2}}
+QUICK = {
+    "acpso": {"samples": 2500, "generations": 25},
+    "lssvm": {"passes": 2},
+    "hammer": {"iterations": 4, "orientation_iterations": 1},
+    "connectivity": {"iterations": 6, "anchors": 24},
+}
 
 
 def settings_of(name, **changes):

@@ -67,3 +67,9 @@ def test_a_slab_is_known_by_its_flat_faces_even_when_padded():
     slab = FieldOfView.of(ball & (np.abs(grid.points()[..., 2]) < 5), grid)
     assert slab.cut_axes == [2]
     np.testing.assert_allclose(slab.weight(np.array([[0, 0, 0.0], [99, 0, 0], [0, 0, 6]])), [1, 1, 0])
+
+
+def test_a_box_in_background_is_whole_but_one_that_fills_its_grid_is_cut():
+    box = np.ones((4, 5, 6), bool)
+    assert FieldOfView.of(np.pad(box, 2), Grid((8, 9, 10), np.eye(4))).cut_axes == []
+    assert FieldOfView.of(box, Grid(box.shape, np.eye(4))).cuts.all()
