@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
@@ -11,12 +12,14 @@ from dtiflows.threads import in_parallel
 
 _BLOCK = 4096  # Values that one item of the kernel fills: they stay in the first-level cache.
 
+_LARGE, _PARTS = 200_000, 4  # A volume of this many values is worth sharing out, in this many parts.
 
-def correlate(data: np.ndarray, taps: np.ndarray, axis: int) -> np.ndarray:
+
+def correlate(data: np.ndarray, taps: np.ndarray, axis: int, out: np.ndarray | None = None) -> np.ndarray:
     """out[i] = Σₖ taps[k] data[i + k − r] along `axis`, for 2r + 1 taps and zeros beyond the array."""
     data = np.ascontiguousarray(data, dtype=np.float32)
     rows = data.reshape(int(np.prod(data.shape[:axis])), -1)
-    out = np.empty_like(rows)
+    out = np.empty_like(rows) if out is None else out.reshape(rows.shape)
     blocks = -(-rows.shape[1] // _BLOCK)
     stride = rows.shape[1] // data.shape[axis]
     _correlate(len(rows) * blocks, rows, np.ascontiguousarray(taps, dtype=np.float32), stride, blocks, out)
@@ -81,11 +84,25 @@ def box_mean(data: np.ndarray, radius: int | np.ndarray, *, extend: bool = False
 def separable(volumes: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
     """The Kronecker product of three matrices, applied to each of `volumes` (N, X, Y, Z), channels first."""
     mx, my, mz = (np.asarray(matrix, dtype=volumes.dtype) for matrix in matrices)
-    out = np.empty((len(volumes), len(mx), len(my), len(mz)), volumes.dtype)
+    planes = np.empty((len(volumes), mx.shape[1], len(my), len(mz)), volumes.dtype)
+    out = np.empty((len(volumes), len(mx), len(my) * len(mz)), volumes.dtype)
 
-    def apply(index: int) -> None:
-        planes = my @ (volumes[index].reshape(-1, mz.shape[1]) @ mz.T).reshape(mx.shape[1], -1, len(mz))
-        np.matmul(mx, planes.reshape(len(planes), -1), out=out[index].reshape(len(mx), -1))
+    def in_planes(index: int, part: slice = slice(None)) -> None:
+        some = volumes[index, part]
+        lines = some.reshape(-1, mz.shape[1]) @ mz.T
+        np.matmul(my, lines.reshape(len(some), my.shape[1], len(mz)), out=planes[index, part])
 
-    in_parallel(apply, range(len(volumes)))
-    return out
+    def across_planes(index: int, part: slice = slice(None)) -> None:
+        np.matmul(mx, planes[index].reshape(mx.shape[1], -1)[:, part], out=out[index, :, part])
+
+    def whole(index: int) -> None:
+        in_planes(index)
+        across_planes(index)
+
+    if max(volumes[0].size, out[0].size) < _LARGE:
+        in_parallel(whole, range(len(volumes)))
+    else:
+        for stage, count in ((in_planes, mx.shape[1]), (across_planes, out.shape[2])):
+            parts = [slice(count * n // _PARTS, count * (n + 1) // _PARTS) for n in range(_PARTS)]
+            in_parallel(lambda job: job[0](*job[1:]), product([stage], range(len(volumes)), parts))
+    return out.reshape(len(volumes), len(mx), len(my), len(mz))

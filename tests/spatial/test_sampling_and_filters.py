@@ -44,7 +44,9 @@ def test_extended_smoothing_keeps_a_constant():
     np.testing.assert_allclose(filters.gaussian(np.ones((5, 6, 7, 2)), 2.0, extend=True), 1, atol=1e-5)
 
 
-def test_separable_equals_the_kronecker_product():
+@pytest.mark.parametrize("large", [1, 1000])
+def test_separable_equals_the_kronecker_product(monkeypatch, large):
+    monkeypatch.setattr(filters, "_LARGE", large)
     rng = np.random.default_rng(0)
     volumes, matrices = rng.normal(size=(2, 3, 4, 5)), [rng.normal(size=(n + 2, n)) for n in (3, 4, 5)]
     expected = np.einsum("ai,bj,ck,nijk->nabc", *matrices, volumes)

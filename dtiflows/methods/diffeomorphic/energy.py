@@ -11,10 +11,10 @@ from dtiflows.methods.diffeomorphic import forces
 from dtiflows.methods.diffeomorphic.midway import projected, synthesised
 from dtiflows.methods.diffeomorphic.settings import Settings
 from dtiflows.methods.diffeomorphic.warping import WIDTH, Side
-from dtiflows.spatial.filters import box_mean
+from dtiflows.spatial.filters import correlate
 from dtiflows.spatial.grid import Grid
 
-_WINDOW = 2  # The radius of the box in which images are correlated, in voxels.
+_WINDOW = np.full(5, 1 / 5)  # The box in which images are correlated, along each axis.
 _STRAIN = 5e3  # The strain energy of a whole brain at `stiffness` 1, in the data's units.
 
 
@@ -34,7 +34,7 @@ class Energy:
         self._sides, self._grid, self._settings = sides, grid, settings
         self._strain = _STRAIN * settings.stiffness * grid.voxel_volume / extent**3
         self._warped = np.empty((2, *grid.shape, WIDTH), np.float32)
-        self._terms = np.empty((*grid.shape, forces.SUMS), np.float32)
+        self._sums = np.empty((2, *grid.shape, forces.SUMS), np.float32)
         self._force = np.empty((3, *grid.shape), np.float32)
         self._stress = np.empty((int(np.prod(grid.shape)), 9), np.float32)
         self._curvature = np.empty((7, *grid.shape), np.float32)
@@ -45,8 +45,11 @@ class Energy:
         for side, out in zip(self._sides, self._warped, strict=True):
             side.warp(u, grid, out)
         fixed, moving = self._warped.reshape(2, count, WIDTH)
-        forces.products(count, fixed, moving, self._terms.reshape(count, -1))
-        sums = box_mean(self._terms, _WINDOW).reshape(count, -1)
+        terms, sums = self._sums
+        forces.products(count, fixed, moving, terms.reshape(count, -1))
+        for axis, (source, target) in enumerate([(terms, sums), (sums, terms), (terms, sums)]):
+            correlate(source, _WINDOW, axis, target)
+        sums = sums.reshape(count, -1)
         weights = (1.0, float(settings.md_weight), float(settings.orientation_weight))
         agreement = np.empty((grid.shape[0], 2))
         forces.local_forces(
