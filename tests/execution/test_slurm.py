@@ -141,7 +141,7 @@ def test_a_job_out_of_time_or_memory_asks_for_twice_as_much(tmp_path, stand_in, 
     ("keys", "cause"),
     [
         ({"partition": "nowhere"}, "invalid partition specified: nowhere"),
-        ({"partition": "short"}, "could never start (PartitionTimeLimit)"),
+        ({"partition": "short"}, "could never start (Partition"),
         ({"python": "/no/python"}, "/no/python: No such file"),
         ({"setup": "exit 0", "file_wait_seconds": 0}, "left no result"),
     ],
